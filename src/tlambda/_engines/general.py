@@ -1,0 +1,52 @@
+"""The formula as written, for any two operators."""
+
+import math
+
+import numpy as np
+
+from tlambda import _scaling
+from tlambda._engines.base import Engine
+from tlambda._methods import Coefficients
+from tlambda._sets.base import Map
+from tlambda._types import Array, as_reals
+from tlambda.kernels._update import advance, combine, distance
+
+
+class GeneralEngine(Engine):
+    """Two calls to operators and two fused passes a step, over four buffers."""
+
+    def __init__(self, outer: Map, inner: Map, x0: Array) -> None:
+        self.outer, self.inner = outer, inner
+        self.x = np.array(x0, order="C")
+        self.y, self.a = np.zeros_like(self.x), np.zeros_like(self.x)
+        self._reflected = np.empty_like(self.x)
+        buffers = (self.x, self.y, self.a, self._reflected)
+        self._reals = tuple(as_reals(buffer.reshape(-1)) for buffer in buffers)
+        self._size = 0.0
+
+    def step(self, coefficients: Coefficients) -> tuple[float, float]:
+        c1, c2, c3, c4, c5 = coefficients
+        x, y, a, reflected = self._reals
+        self.inner(self.x, self.y)
+        combine(x, y, c1, c2, reflected)
+        self.outer(self._reflected, self.a)
+        # The last norm keeps the squares in range, whatever the units of the data.
+        scale = self._size or _scaling.power_of_two(x, y, a)
+        change, self._size = advance(x, y, a, c3, c4, c5, _gain(scale))
+        return change, self._size
+
+    def iterate(self) -> Array:
+        return self.x.copy()
+
+    def answer(self) -> Array:
+        return self.a.copy()
+
+    def gap(self) -> float:
+        self.inner(self.x, self.y)
+        self.outer(self.y, self._reflected)
+        _, y, _, nearest = self._reals
+        return distance(y, nearest, _gain(self._size or _scaling.power_of_two(y, nearest)))
+
+
+def _gain(scale: float) -> float:
+    return math.ldexp(1.0, -max(math.frexp(scale)[1], -1000))

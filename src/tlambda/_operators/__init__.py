@@ -1,0 +1,1 @@
+"""Measurement operators, with the plans and factorisations that they own."""

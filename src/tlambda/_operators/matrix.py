@@ -1,0 +1,116 @@
+"""Measurements by a matrix: dense, sparse, or known only through its products."""
+
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+
+from tlambda import _checks, _scaling
+from tlambda._machine import require_memory
+from tlambda._operators.base import Operator
+from tlambda._operators.dense_frame import DenseFrame, Factorisation
+from tlambda._operators.frame import Frame
+from tlambda._operators.iterative_frame import IterativeFrame, Products
+from tlambda._types import Array, DType, is_single
+
+# Whitening weights the measurements unevenly by up to the condition number.
+_BENIGN_CONDITION = 4.0
+
+
+class Matrix(Operator):
+    """The operator ``b = M @ x``.
+
+    Parameters
+    ----------
+    M
+        A dense array, real or complex, which is copied and factored once; its rows may be
+        dependent or badly scaled. Or a `scipy.sparse` matrix or a linear operator (SciPy, PyLops),
+        which is never made dense: each projection then runs LSQR.
+    real
+        Signals are real, even if the matrix or the data are complex.
+    """
+
+    def __init__(self, M: Any, *, real: bool = False) -> None:
+        self._matrix = _checked_matrix(M)
+        m, n = map(int, self._matrix.shape)
+        if m == 0 or n == 0:
+            raise ValueError(f"M is empty: it has shape {(m, n)}")
+        declared = getattr(self._matrix, "dtype", None)
+        dtype = _checks.working_dtype("M", np.dtype(declared))
+        super().__init__((n,), m, _checks.flag("real", real), dtype)
+        self._has_single_entries = is_single(dtype)
+        self._is_dense = isinstance(self._matrix, np.ndarray)
+        self._products = Products(self._matrix, dtype)
+        self._factorisations: dict[bool, Factorisation] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Matrix, real=self._real), (self._matrix,)
+
+    def __repr__(self) -> str:
+        kind = "dense" if self._is_dense else type(self._matrix).__name__
+        return f"Matrix({self._measurements}×{self._shape[0]} {kind}, {self._dtype})"
+
+    def _forward(self, x: Array) -> Array:
+        return np.array(self._products.forward(x), np.promote_types(self._dtype, x.dtype))
+
+    def _adjoint(self, b: Array) -> Array:
+        x = self._products.adjoint(b)
+        return np.array(x.real if self._real else x, self._signal_dtype(b.dtype, self._real))
+
+    def _factorisation(self, dtype: DType) -> Factorisation:
+        split = dtype.kind != "c" and self._dtype.kind == "c"
+        if split not in self._factorisations:
+            self._factorisations[split] = Factorisation(self._matrix, split)
+        return self._factorisations[split]
+
+    def _new_frame(self, dtype: DType, plain: bool) -> Frame:
+        if self._is_dense:
+            return DenseFrame(self._matrix, self._factorisation(dtype), dtype, plain)
+        return IterativeFrame(self._products, dtype)
+
+    def _amplifies_noise(self, dtype: DType) -> bool:
+        return self._is_dense and self._factorisation(dtype).condition > _BENIGN_CONDITION
+
+    def _unreal_share(self, b: Array) -> float:
+        if not (size := _scaling.norm(b)):
+            return 0.0
+        if self._dtype.kind != "c":
+            return _scaling.norm(b.imag.copy()) / size
+        if not self._is_dense:
+            return 0.0
+        return self._factorisation(np.dtype(np.float64)).unreachable_share(b)
+
+
+def _checked_matrix(M: Any) -> Any:
+    sparse = sys.modules.get("scipy.sparse")  # Not imported means not one of its matrices.
+    if sparse and sparse.issparse(M):
+        if M.ndim != 2:
+            raise ValueError(f"M must have 2 dimensions, not {M.ndim}")
+        matrix = sparse.csr_array(M.astype(_checks.working_dtype("M", M.dtype)), copy=True)
+        matrix.sum_duplicates()
+        entries = matrix.data
+        if not np.isfinite(entries).all():
+            raise ValueError("M contains NaN or infinity")
+    elif hasattr(M, "matvec"):
+        if not hasattr(M, "rmatvec") or len(getattr(M, "shape", ())) != 2:
+            raise TypeError("M has matvec, but a linear operator also needs rmatvec and a shape")
+        return M
+    else:
+        given = _checks.rectangular("M", M)
+        if given.dtype.kind != "O" and given.ndim != 2:
+            raise ValueError(f"M must have 2 dimensions, not shape {given.shape}")
+        require_memory(Factorisation.peak_bytes(given), f"factoring a {given.shape} matrix")
+        matrix = entries = _checks.frozen("M", given)
+    if min(matrix.shape) and not entries.any():
+        raise ValueError("M is all zeros: it measures nothing")
+    return matrix
+
+
+def as_operator(op: Any) -> Operator:
+    """`op` itself, or a bare matrix wrapped."""
+    if isinstance(op, Operator):
+        return op
+    if not (hasattr(op, "shape") or isinstance(op, list | tuple)):
+        raise TypeError(f"op must be a PartialFourier, a Matrix or a matrix, not {op!r}")
+    return Matrix(op)

@@ -1,0 +1,24 @@
+"""Arithmetic that must not overflow or underflow, whatever the units of the data."""
+
+import math
+
+import numpy as np
+
+from tlambda._types import Array, as_reals
+
+
+def power_of_two(*arrays: Array) -> float:
+    """A power of two near the largest entry. Dividing by it is exact and makes squares safe."""
+    peak = max(float(np.abs(as_reals(array.reshape(-1))).max(initial=0)) for array in arrays)
+    if peak == 0 or not math.isfinite(peak):
+        return 1.0
+    least = min(np.finfo(array.dtype).minexp for array in arrays)
+    return math.ldexp(1.0, max(math.frexp(peak)[1] - 2, least))
+
+
+def norm(array: Array) -> float:
+    """The Euclidean norm of all entries, accumulated in double precision."""
+    scale = power_of_two(array)
+    with np.errstate(all="ignore"):
+        scaled = np.divide(as_reals(array.reshape(-1)), scale, dtype=np.float64)
+        return scale * math.sqrt(np.square(scaled, out=scaled).sum())

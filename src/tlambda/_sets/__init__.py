@@ -1,0 +1,1 @@
+"""Sets, each with its projection."""

@@ -1,0 +1,60 @@
+"""The signals that fit the measurements."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tlambda._operators.frame import Frame
+from tlambda._operators.matrix import as_operator
+from tlambda._sets.base import Map, Set
+from tlambda._types import Array, DType, Shape, real_dtype
+
+
+class Affine(Set):
+    """The set {x : Mx = b}, with the projection x − M⁺(Mx − b).
+
+    If no signal fits `b` exactly, it is the set of least-squares solutions.
+
+    Parameters
+    ----------
+    op
+        A `PartialFourier`, a `Matrix`, or anything that `Matrix` takes.
+    b
+        The measurements, which are copied. Their precision and the matrix's, whichever is higher,
+        is the least that the projection works in.
+    """
+
+    def __init__(self, op: Any, b: ArrayLike) -> None:
+        self._op = as_operator(op)
+        self._b = self._op._checked_data(b).copy()
+        self._shape = self._op.signal_shape
+        self._data_dtype = self._op._signal_dtype(self._b.dtype, self._op.real)
+        self._whitened: dict[DType, Array] = {}
+        if self._op.real:
+            self._op._warn_unless_real(self._b, stacklevel=2)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self._op, self._b), {}
+
+    def _frame(self, dtype: DType) -> Frame:
+        return self._op._frame(real_dtype(dtype) if self._op.real else dtype)
+
+    def _samples(self, frame: Frame) -> Array:
+        """The c of Ax = c, as one row. Not to be written to."""
+        if frame.dtype not in self._whitened:
+            b = self._b.astype(self._op._data_dtype(frame.dtype, self._b.dtype), copy=False)
+            self._whitened[frame.dtype] = frame.whiten(b[None])
+        return self._whitened[frame.dtype]
+
+    def _bind(self, shape: Shape, dtype: DType) -> Map:
+        frame = self._frame(dtype)
+        misfit = np.empty((1, frame.sample_size), frame.sample_dtype)
+
+        def project(x: Array, out: Array) -> None:
+            x = x.real if self._op.real else x
+            frame.forward(x, misfit)
+            np.subtract(misfit, self._samples(frame), out=misfit)
+            np.subtract(x, frame.window(frame.adjoint(misfit)[0]), out=out)
+
+        return project

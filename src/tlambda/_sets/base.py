@@ -1,0 +1,93 @@
+"""What every set offers, and what it must supply for that."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tlambda import _checks, _scaling
+from tlambda._types import Array, DType, Shape, default_rtol
+
+# Reads x and writes out: distinct, C-contiguous, of the shape and dtype that it was bound to.
+Map: TypeAlias = Callable[[Array, Array], None]
+
+
+class Set(ABC):
+    """A closed set of arrays. Sets are immutable, picklable and safe to share between threads."""
+
+    _shape: Shape | None = None  # of its points, if it fixes one
+    _data_dtype: DType | None = None  # the narrowest dtype that holds its points
+
+    def project(self, x: ArrayLike, out: Array | None = None) -> Array:
+        """A nearest point of the set to `x`, written to `out` if given (which may be `x`)."""
+        point = _checks.array("x", x)
+        shape = self._native_shape("x", point.shape)
+        dtype = self._widened(point.dtype)
+        if out is not None:
+            _check_out(out, point.shape, dtype)
+        result = np.empty(shape, dtype)
+        self._bind(shape, dtype)(np.require(point.reshape(shape), dtype, "W"), result)
+        if out is None:
+            return result.reshape(point.shape)
+        out[...] = result.reshape(point.shape)
+        return out
+
+    def prox(self, x: ArrayLike, tau: float = 1.0) -> Array:
+        """The prox map of the set's indicator function: the projection, whatever `tau` is."""
+        return self.project(x)
+
+    def __call__(self, x: ArrayLike) -> bool:
+        """Whether `x` lies in the set, to rounding. PyProximal's solvers ask this."""
+        point = _checks.array("x", x)
+        distance = _scaling.norm(self.project(point) - point)
+        return distance <= 10 * default_rtol(point.dtype) * _scaling.norm(point)
+
+    def _native_shape(self, name: str, shape: Shape) -> Shape:
+        if self._shape is None:
+            return shape
+        _checks.fits(name, shape, self._shape, type(self).__name__)
+        return self._shape
+
+    def _widened(self, dtype: DType) -> DType:
+        """The dtype of the projection of a point of `dtype`."""
+        return dtype if self._data_dtype is None else np.promote_types(dtype, self._data_dtype)
+
+    @abstractmethod
+    def _bind(self, shape: Shape, dtype: DType) -> Map:
+        """The projection, with whatever scratch it needs, for use by one thread at a time."""
+
+    @abstractmethod
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """What the constructor takes to make this set again."""
+
+    def __getstate__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        # Only public arguments, so that a pickle outlives changes to the attributes.
+        return self._arguments()
+
+    def __setstate__(self, state: tuple[tuple[Any, ...], dict[str, Any]]) -> None:
+        type(self).__init__(self, *state[0], **state[1])
+
+    def __repr__(self) -> str:
+        positional, named = self._arguments()
+        parts = [_brief(value) for value in positional]
+        parts += [f"{name}={_brief(value)}" for name, value in named.items()]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist()) if value.size <= 4 else f"<{value.dtype} {value.shape}>"
+    return repr(value)
+
+
+def _check_out(out: object, shape: Shape, dtype: DType) -> None:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be an array, not {type(out).__name__}")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {out.shape}, but x has shape {shape}")
+    if out.dtype.kind not in "fc" or not np.can_cast(dtype, out.dtype):
+        raise TypeError(f"out has dtype {out.dtype}, which cannot hold the {dtype} projection")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")

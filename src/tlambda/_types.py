@@ -1,0 +1,39 @@
+"""Type aliases and dtype arithmetic shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def real_dtype(dtype: DType) -> DType:
+    return np.dtype(dtype.char.lower())
+
+
+def complex_dtype(dtype: DType) -> DType:
+    return np.dtype(dtype.char.upper())
+
+
+def is_single(dtype: DType) -> bool:
+    return dtype.char in "fF"
+
+
+def as_reals(array: Array) -> Array:
+    """View a contiguous array as reals: kernels with real coefficients then serve both kinds."""
+    return array.view(real_dtype(array.dtype)) if array.dtype.kind == "c" else array
+
+
+def read_only(array: Array) -> Array:
+    """A view for a kernel that gets callers' arrays, which would otherwise compile twice."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def default_rtol(dtype: DType) -> float:
+    """The tightest relative change that rounding in the transforms reliably allows."""
+    return 2e-6 if is_single(dtype) else 1e-12

@@ -1,0 +1,80 @@
+"""The one place that sets Numba's options and decides where compiled code is kept."""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.extending import overload, register_jitable
+
+from tlambda import _store
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Not fastmath=True, which would compile NaN tests away. Without the runtime (_nrt) a kernel that
+# allocates fails to compile, and array views cost no reference counting.
+_OPTIONS = {
+    "fastmath": {"nsz", "arcp", "contract", "reassoc"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py*"))
+    if not sources:
+        raise FileNotFoundError("without the sources, stale code could not be told from fresh")
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+class _KernelCache(NullCache):
+    """Stands in for Numba's `cache=True`.
+
+    That one raises where no folder is writable or a file is damaged, misses a changed callee in
+    another file, and numbers its files in a way that concurrent processes can mix up.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        build = (_source_digest(), numba.__version__, sys.version, codegen.magic_tuple())
+        key = (self._function.__module__, str(signature), numba.config.BOUNDSCHECK, build)
+        return _store.entry_name(self._function.__name__, key)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with contextlib.suppress(Exception):
+            if payload := _store.read(self._name(signature, context.codegen())):
+                return CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            payload = numba.core.serialize.dumps(compiled._reduce())
+            _store.write(self._name(signature, compiled.codegen), payload)
+
+
+def kernel(function: Function) -> Function:
+    """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher._cache = _KernelCache(function)
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Compile for calls from kernels only, which spares the time to build a Python wrapper."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def by_type(function: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Decorate what picks the compiled form of `function` from the types of its arguments."""
+    return overload(function, jit_options={"no_cfunc_wrapper": True, **_OPTIONS}, strict=False)

@@ -1,0 +1,71 @@
+"""Moving values between signals, FFT buffers and measurement vectors, one problem a row."""
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._jit import helper, kernel
+
+
+@helper
+def clear(block: Array) -> None:
+    for row in range(block.shape[0]):
+        for i in range(block.shape[1]):
+            block[row, i] = 0
+
+
+@kernel
+def densify(indices: Array, values: Array, counts: Array, out: Array) -> None:
+    """Write sparse rows to the first rows of `out` and zero the rest of it."""
+    clear(out)
+    for row in range(counts.size):
+        for k in range(counts[row]):
+            out[row, indices[row, k]] = values[row, k]
+
+
+@kernel
+def read_samples(spectrum: Array, taps: Array, weights: Array, out: Array) -> None:
+    """out[k] = α·Z[i] + β·conj(Z[j]), with taps[k] = (i, j, w) and weights[w] = (α, β)."""
+    for row in range(out.shape[0]):
+        z = spectrum[row]
+        for k in range(out.shape[1]):
+            i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
+            out[row, k] = weights[w, 0] * z[i] + weights[w, 1] * z[j].conjugate()
+
+
+@kernel
+def write_samples(samples: Array, taps: Array, weights: Array, spectrum: Array) -> None:
+    """The adjoint of `read_samples`, over the reals."""
+    clear(spectrum)
+    for row in range(samples.shape[0]):
+        z = spectrum[row]
+        for k in range(samples.shape[1]):
+            i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
+            sample = samples[row, k]
+            z[i] += weights[w, 0].conjugate() * sample
+            z[j] += weights[w, 1] * sample.conjugate()
+
+
+@kernel
+def collect(b: Array, slots: Array, factors: Array, out: Array) -> None:
+    """Sum b[j] into out[slots[j]], real and imaginary parts each times their own factor.
+
+    `b` and `out` are viewed as reals.
+    """
+    clear(out)
+    one = np.uint64(1)
+    for row in range(b.shape[0]):
+        for j in range(slots.size):
+            source, target = np.uint64(j) << one, np.uint64(slots[j]) << one
+            out[row, target] += factors[j, 0] * b[row, source]
+            out[row, target + one] += factors[j, 1] * b[row, source + one]
+
+
+@kernel
+def expand(samples: Array, slots: Array, factors: Array, out: Array) -> None:
+    """The transpose of `collect`."""
+    one = np.uint64(1)
+    for row in range(out.shape[0]):
+        for j in range(slots.size):
+            target, source = np.uint64(j) << one, np.uint64(slots[j]) << one
+            out[row, target] = factors[j, 0] * samples[row, source]
+            out[row, target + one] = factors[j, 1] * samples[row, source + one]
