@@ -1,0 +1,1 @@
+"""Sparse recovery: the quick route, the ladder behind it, and batches."""
