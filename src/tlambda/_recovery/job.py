@@ -1,6 +1,7 @@
 """An operator with settings: takes rows of measurements through the routes that they need."""
 
 import math
+import threading
 
 import numpy as np
 
@@ -23,8 +24,15 @@ def working_bytes(op: Operator, s: int, dtype: DType) -> int:
 class Job:
     """Holds no scratch, so threads may share it. Indices in its answers are padded positions."""
 
-    def __init__(self, op: Operator, settings: Settings, data_dtype: DType, s: int | None) -> None:
-        self.op, self.settings = op, settings
+    def __init__(
+        self,
+        op: Operator,
+        settings: Settings,
+        data_dtype: DType,
+        s: int | None,
+        abandoned: threading.Event | None = None,
+    ) -> None:
+        self.op, self.settings, self._abandoned = op, settings, abandoned
         self.n = math.prod(op.signal_shape)
         dtype = settings.signal_dtype(op, data_dtype)
         needed = working_bytes(op, min(s or 0, self.n), dtype)
@@ -62,6 +70,8 @@ class Job:
         return answers
 
     def _improve(self, route: QuickRoute, b: Array, best: Answers) -> Answers:
+        if self._abandoned is not None and self._abandoned.is_set():
+            return best
         best = self._unwhitened(route.s, b, best)
         if not best.scalars["feasible"][0] and ladder.may_climb(self.settings.effort, route):
             best = self._unwhitened(route.s, b, ladder.climb(route, b, best, self.settings.effort))

@@ -1,0 +1,100 @@
+"""Running tasks on threads, with a bounded number in flight."""
+
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+
+
+def wait_for_one(futures: list[Any]) -> Iterable[Any]:
+    return wait(futures, return_when=FIRST_COMPLETED).done
+
+
+def as_finished(
+    submit: Callable[[Task], Any],
+    tasks: Iterable[Task],
+    limit: int,
+    wait: Callable[[list[Any]], Iterable[Any]] = wait_for_one,
+    resubmit: Callable[[Task], Any] | None = None,
+) -> Iterator[tuple[Task, Any]]:
+    """Yield each task with its result. A result of None is tried again through `resubmit`."""
+    waiting = iter(tasks)
+    in_flight: dict[Any, Task] = {}
+    try:
+        while True:
+            for task in itertools.islice(waiting, limit - len(in_flight)):
+                in_flight[submit(task)] = task
+            if not in_flight:
+                return
+            for future in wait(list(in_flight)):
+                task, result = in_flight.pop(future), future.result()
+                if result is None and resubmit is not None:
+                    in_flight[resubmit(task)] = task
+                else:
+                    yield task, result
+    finally:
+        for future in in_flight:
+            future.cancel()
+
+
+def on_threads(
+    work: Callable[[Task, threading.Event], Any], tasks: Iterable[Task], workers: int
+) -> Iterator[tuple[Task, Any]]:
+    """Yield each task with ``work(task, abandoned)``; long work should watch that event.
+
+    Plain threads over serial GIL-free kernels survive a fork and concurrent callers, which
+    Numba's own parallel layers do not.
+    """
+    abandoned = threading.Event()
+    if workers == 1:
+        yield from ((task, work(task, abandoned)) for task in tasks)
+        return
+    with ThreadPoolExecutor(workers, thread_name_prefix="tlambda") as pool:
+        try:
+            yield from as_finished(
+                lambda task: pool.submit(work, task, abandoned), tasks, 2 * workers
+            )
+        finally:
+            abandoned.set()
+
+
+class _BlasLimit:
+    """One BLAS thread while any caller is inside. The limit is process-wide, hence the count."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._renew_lock)
+
+    def _renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()
