@@ -259,6 +259,9 @@ def starting_point(
     shape = next(iter(shapes.values()), None)
     if x0 is None:
         if shape is None:
+            hints = [item._default_shape for item in sets.values() if item._default_shape]
+            shape = max(hints, key=lambda hint: (math.prod(hint), len(hint)), default=None)
+        if shape is None:
             raise ValueError("x0 is needed, because no set fixes the shape of the iterate")
         start = None
         measured = any(item._data_dtype is not None for item in sets.values())
@@ -269,8 +272,9 @@ def starting_point(
             raise ValueError("x0 is empty")
         shape, dtype = start.shape if shape is None else shape, start.dtype
         _checks.fits("x0", start.shape, shape, next(iter(shapes), "the iterate"))
-    for item in sets.values():
+    for name, item in sets.items():
         dtype = item._widened(dtype)
+        item._native_shape(f"the iterate for {name}", shape)
     return None if start is None else start.astype(dtype, copy=False).reshape(shape), shape, dtype
 
 

@@ -23,7 +23,11 @@ def check_operator(name: str, operator: Any) -> None:
 
 def bind(name: str, operator: Any, shape: Shape, dtype: DType, tau: float) -> Map:
     if isinstance(operator, Set):
-        return operator._bind(shape, dtype)
+        native = operator._native_shape(name, shape)
+        project = operator._bind(native, dtype)
+        if native == shape:
+            return project
+        return lambda x, out: project(x.reshape(native), out.reshape(native))
 
     def call(x: Array) -> Any:
         if is_set(operator):

@@ -1,7 +1,5 @@
 """The formula as written, for any two operators."""
 
-import math
-
 import numpy as np
 
 from tlambda import _scaling
@@ -32,7 +30,7 @@ class GeneralEngine(Engine):
         self.outer(self._reflected, self.a)
         # The last norm keeps the squares in range, whatever the units of the data.
         scale = self._size or _scaling.power_of_two(x, y, a)
-        change, self._size = advance(x, y, a, c3, c4, c5, _gain(scale))
+        change, self._size = advance(x, y, a, c3, c4, c5, _scaling.gain(scale))
         return change, self._size
 
     def iterate(self) -> Array:
@@ -45,8 +43,4 @@ class GeneralEngine(Engine):
         self.inner(self.x, self.y)
         self.outer(self.y, self._reflected)
         _, y, _, nearest = self._reals
-        return distance(y, nearest, _gain(self._size or _scaling.power_of_two(y, nearest)))
-
-
-def _gain(scale: float) -> float:
-    return math.ldexp(1.0, -max(math.frexp(scale)[1], -1000))
+        return distance(y, nearest, _scaling.gain(self._size or _scaling.power_of_two(y, nearest)))

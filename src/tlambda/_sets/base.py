@@ -18,6 +18,7 @@ class Set(ABC):
     """A closed set of arrays. Sets are immutable, picklable and safe to share between threads."""
 
     _shape: Shape | None = None  # of its points, if it fixes one
+    _default_shape: Shape | None = None  # to start from, if nothing fixes one
     _data_dtype: DType | None = None  # the narrowest dtype that holds its points
 
     def project(self, x: ArrayLike, out: Array | None = None) -> Array:
