@@ -14,7 +14,7 @@ from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import Matrix
 from tlambda._types import Array, DType, complex_dtype
 
-__all__ = ["Problem", "fourier", "gaussian", "paper"]
+__all__ = ["Diffraction", "Problem", "diffraction", "fourier", "gaussian", "paper"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +117,31 @@ def gaussian(
     b += level * _normal(rng, b.shape, kind)
     pick = 0 if batch is None else slice(None)
     return Problem(Matrix(matrix), b[pick].astype(kind), x[pick], matrix=matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Diffraction:
+    """An image `x`, the `magnitudes` of its spectrum (uncentred, unnormalised), and its `support`."""
+
+    magnitudes: Array
+    support: Array
+    x: Array
+
+
+def diffraction(size: int = 128, *, seed: Any = 0, noise: float = 0.0) -> Diffraction:
+    """A cluster of overlapping spheres, seen in projection, in a field over twice as wide.
+
+    `noise` is photon noise, as in `fourier`.
+    """
+    size, noise = _checks.integer("size", size, 32), _checks.number("noise", noise)
+    require_memory(100 * size**2, f"a {size}×{size} pattern")
+    rng = _checks.generator("seed", seed)
+    rows, columns = np.indices((size, size)) / size - 0.5
+    x = np.zeros((size, size))
+    for row, column, radius in rng.uniform((-0.14, -0.14, 0.025), (0.14, 0.14, 0.065), (16, 3)):
+        x += np.sqrt(np.maximum(radius**2 - (rows - row) ** 2 - (columns - column) ** 2, 0))
+    x /= x.max()
+    return Diffraction(np.abs(_photon_noise(rng, np.fft.fft2(x), noise)), x > 0, x)
 
 
 def _checked_dtype(dtype: DTypeLike) -> DType:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tlambda._machine import require_memory
 from tlambda._operators import fftw
-from tlambda._types import Array, DType, Shape, complex_dtype
+from tlambda._types import Array, DType, Shape, as_reals, complex_dtype
 
 # "packed" reads a real array with an even last axis as a complex one of half the width, which
 # FFTW transforms faster than it does real data. "half" is the usual real-to-complex transform.
@@ -67,6 +67,7 @@ class Transform:
     def __init__(self, grid: Grid, count: int) -> None:
         self.signal = aligned_zeros((count, grid.length), grid.dtype)
         self.spectrum = self.signal.view(complex_dtype(grid.dtype))
+        self.reals = as_reals(self.signal.reshape(-1))
         self.window = grid.window(self.signal)
         rows = self.spectrum.reshape(count, *grid.shape[:-1], grid.spectrum_pitch)
         self.spectrum_window = rows[..., : grid.spectrum_shape[-1]]

@@ -1,0 +1,1 @@
+"""Phase retrieval: random starts, support updates, and comparing results."""

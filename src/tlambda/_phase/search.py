@@ -1,0 +1,136 @@
+"""One run from one random start."""
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlambda import _scaling
+from tlambda._driver import Run
+from tlambda._engines.general import GeneralEngine
+from tlambda._methods import Method
+from tlambda._phase.shrinkwrap import Shrinkwrap
+from tlambda._result import Status
+from tlambda._sets.base import Map, Set
+from tlambda._sets.geometry import Support
+from tlambda._sets.magnitude import FourierMagnitude
+from tlambda._types import Array, DType, default_rtol
+from tlambda.kernels._support import compare_on_support
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all starts share."""
+
+    magnitudes: FourierMagnitude
+    constraint: Set
+    dtype: DType
+    method: Method
+    magnitudes_outside: bool
+    goal: float | None
+    max_iter: int
+    shrinkwrap: Shrinkwrap | None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An image that satisfies the constraint, and how well it fits the magnitudes."""
+
+    x: Array
+    constraint: Set
+    error: float
+    share: float
+
+
+class Search:
+    """These methods roam, so the last iterate need not be the best: the best one is kept."""
+
+    def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
+        self._plan, self._constraint = plan, plan.constraint
+        self._shape = plan.magnitudes._shape
+        self._to_magnitudes = plan.magnitudes._bind(self._shape, plan.dtype)
+        self._to_constraint = self._constraint._bind(self._shape, plan.dtype)
+        self._measured = plan.magnitudes._measured_norm
+        self._gain = _scaling.gain(self._measured)
+        maps = (self._to_constraint, self._to_magnitudes)
+        self.engine = engine = GeneralEngine(
+            *(maps[::-1] if plan.magnitudes_outside else maps), self._random_start(rng)
+        )
+        self.run = Run(engine, plan.method)
+        images = (engine.a, engine.y)
+        self._constrained, self._image = images[::-1] if plan.magnitudes_outside else images
+        self._flat = (self._constrained.ravel(), self._image.ravel())
+        self._closest, self._closest_image = math.inf, engine.x.copy()
+        self._closest_constraint = self._constraint
+        self._winner: Candidate | None = None
+        self._next_trial = 0
+
+    def _random_start(self, rng: np.random.Generator) -> Array:
+        """The measured magnitudes with the phases of noise, which fills the support if any."""
+        noise = rng.random(self._shape) - (0.0 if isinstance(self._constraint, Support) else 0.5)
+        if isinstance(self._constraint, Support):
+            noise *= self._constraint.mask
+        noise *= self._measured / math.sqrt(noise.size)
+        return self._apply(self._to_magnitudes, noise.astype(self._plan.dtype))
+
+    @staticmethod
+    def _apply(project: Map, x: Array) -> Array:
+        out = np.empty_like(x)
+        project(x, out)
+        return out
+
+    def finish(
+        self, abandoned: threading.Event, tick: Callable[[int], object]
+    ) -> tuple[Status, Candidate]:
+        plan = self._plan
+
+        def after_step() -> Status | None:
+            tick(1)
+            return Status.STOPPED if abandoned.is_set() else self._watch()
+
+        status = self.run.drive(plan.max_iter, 0.0, default_rtol(plan.dtype), after_step)
+        best = self._winner or min(
+            self._judge(self._closest_image, self._closest_constraint),
+            self._judge(self._image, self._constraint),
+            key=lambda candidate: candidate.error,
+        )
+        reached = plan.goal is not None and best.share > plan.goal
+        return Status.GOAL_REACHED if reached else status, best
+
+    def _watch(self) -> Status | None:
+        plan, step = self._plan, self.run.iterations
+        share, apart = compare_on_support(*self._flat, self._gain)
+        if apart < self._closest:
+            self._closest, self._closest_constraint = apart, self._constraint
+            self._closest_image[...] = self._image
+        # The step's own arrays give the share for free, but only that of the answer counts.
+        if plan.goal is not None and share > plan.goal and step >= self._next_trial:
+            candidate = self._judge(self._image, self._constraint)
+            if candidate.share > plan.goal:
+                self._winner = candidate
+                return Status.GOAL_REACHED
+            self._next_trial = step + 5
+        if plan.shrinkwrap and step % plan.shrinkwrap.every == 0:
+            self._shrink(plan.shrinkwrap._support(self._image, step))
+        return None
+
+    def _shrink(self, mask: Array) -> None:
+        self._constraint = Support(mask, **self._constraint._arguments()[1])
+        self._to_constraint = self._constraint._bind(self._shape, self._plan.dtype)
+        setattr(
+            self.engine, "inner" if self._plan.magnitudes_outside else "outer", self._to_constraint
+        )
+        self._closest = math.inf  # A looser support always fits better, which is no merit.
+
+    def _judge(self, image: Array, constraint: Set) -> Candidate:
+        x = self._apply(constraint._bind(self._shape, self._plan.dtype), image)
+        fitted = self._apply(self._to_magnitudes, x)
+        error = _scaling.norm(fitted - x) / (self._measured or 1.0)
+        fitted[x == 0] = 0
+        # Unmeasured frequencies count with the power that the supported part gives them.
+        whole = _scaling.norm(self._apply(self._to_magnitudes, fitted))
+        return Candidate(
+            x, constraint, error, (_scaling.norm(fitted) / whole) ** 2 if whole else 1.0
+        )
