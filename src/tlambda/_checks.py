@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -54,7 +54,7 @@ def frozen(name: str, value: Any, *, finite: bool = True, real: bool = False) ->
     return result
 
 
-def require(name: str, good: Array, fault: str) -> None:
+def require(name: str, good: Array | np.bool_, fault: str) -> None:
     if not good.all():
         place = ", ".join(str(int(i)) for i in np.unravel_index(np.argmin(good), good.shape))
         raise ValueError(f"{name} contains {fault}" + (f" (first at [{place}])" if place else ""))
@@ -79,11 +79,11 @@ def integer(name: str, value: Any, minimum: int = 0) -> int:
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if not isinstance(value, numbers.Integral) and not float(value).is_integer():
         raise ValueError(f"{name} must be an integer, not {value!r}")
-    result = math.floor(value)
+    result = int(cast(Any, value))
     if result < minimum:
         bound = "must not be negative" if minimum == 0 else f"must be at least {minimum}"
         raise ValueError(f"{name} {bound}, got {value}")
-    return int(result)
+    return result
 
 
 def number(

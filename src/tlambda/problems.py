@@ -121,7 +121,7 @@ def gaussian(
 
 @dataclass(frozen=True, eq=False)
 class Diffraction:
-    """An image `x`, the `magnitudes` of its spectrum (uncentred, unnormalised), and its `support`."""
+    """An image `x`, its `support`, and the `magnitudes` of its plain `fft2`."""
 
     magnitudes: Array
     support: Array

@@ -100,7 +100,7 @@ def regular_sets_averagedness(lam: float, epsilon: float) -> Averagedness:
 
 
 def radius(lam: float, epsilon: float, delta: float) -> float:
-    """δ′ = δ / (2(1 + ε)·√(1 + (1 + λ)(2ε + 2ε²))): within it, `regular_sets_averagedness` holds."""
+    """δ′ = δ / (2(1 + ε)·√(1 + (1 + λ)(2ε + 2ε²))): where `regular_sets_averagedness` holds."""
     growth = 1 + reflector_averagedness(lam, 0.5, _projector_violation(epsilon)).violation
     return _checks.number("delta", delta, ends="()") / (2 * (1 + epsilon) * math.sqrt(growth))
 

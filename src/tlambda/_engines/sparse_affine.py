@@ -70,7 +70,8 @@ class SparseAffineEngine(Engine):
         else:
             change, size, self._floor = reselect(pull, *selection)
         self._frame.forward_sparse(self._indices, self._values, self._counts, self._work)
-        more_change, more_size = track_measurements(*self._reals, c3, c4, c5)
+        image, c, misfit, tail = self._reals
+        more_change, more_size = track_measurements(image, c, misfit, tail, c3, c4, c5)
         if not dense:
             change, size = change + more_change, size + more_size
         self._is_dense = bool(decay)

@@ -114,7 +114,7 @@ class Operator(ABC):
         return share > _PLAINLY_COMPLEX
 
     def _amplifies_noise(self, dtype: DType) -> bool:
-        """Whether whitening can spoil a fit, so that the `plain`, unwhitened frame is worth a try."""
+        """Whether whitening can spoil a fit, so that the `plain` frame is worth a try."""
         return False
 
     @abstractmethod

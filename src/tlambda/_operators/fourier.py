@@ -73,7 +73,11 @@ class PartialFourier(Operator):
         self._centered = _checks.flag("centered", centered)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {"real": self._real, "norm": self._norm, "centered": self._centered}
+        options: dict[str, Any] = {
+            "real": self._real,
+            "norm": self._norm,
+            "centered": self._centered,
+        }
         return functools.partial(self.from_indices, **options), (self._shape, self._indices)
 
     def __repr__(self) -> str:
@@ -140,9 +144,10 @@ def _flat_indices(shape: Shape, indices: Any) -> Array:
     if given.ndim == 2 and isinstance(indices, tuple):
         given = given.T
     if given.ndim == 1:
-        given, bounds = given[:, None], (math.prod(shape),)
+        given = given[:, None]
+        bounds: Shape = (math.prod(shape),)
     elif given.ndim == 2 and given.shape[1] == len(shape):
-        bounds = shape  # type: ignore[assignment]
+        bounds = shape
     else:
         raise ValueError(
             f"indices has shape {given.shape}; expected flat indices of shape (m,), or "

@@ -117,6 +117,8 @@ def _sample_tables(grid: Grid, kept: Array, paired: Array) -> tuple[Array, Array
     # Weights depend only on the column and on the pairing, so a small table holds them.
     cases, case_of = np.unique(2 * column * (grid.kind != "complex") + paired, return_inverse=True)
     case_column = cases // 2
+    read: Array
+    write: Array
     if grid.kind == "packed":
         # With Z the transform of x[even] + i·x[odd], X(k) = α·Z(k) + β·conj(Z(−k)).
         half = grid.spectrum_shape[-1]

@@ -3,7 +3,7 @@
 import math
 import threading
 import weakref
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Grid:
 
     def transform(self, count: int = 1) -> "Transform":
         """This thread's transform of at least `count` signals at once."""
-        known = self._local.__dict__
+        known: dict[Any, Transform] = self._local.__dict__
         if count not in known:
             rounded = 4 ** math.ceil(math.log2(count) / 2)
             if rounded not in known:

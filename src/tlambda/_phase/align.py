@@ -22,7 +22,8 @@ def align(x: ArrayLike, reference: ArrayLike) -> Array:
     spectrum = np.fft.fftn(target / _scaling.power_of_two(target))
 
     def best_shift(twin: Array) -> tuple[float, Array]:
-        overlap = np.fft.ifftn(spectrum * np.fft.fftn(twin / _scaling.power_of_two(twin)).conj())
+        own = np.fft.fftn(twin / _scaling.power_of_two(twin))
+        overlap: Array = np.fft.ifftn(spectrum * own.conj())
         if "c" not in (image.dtype.kind, target.dtype.kind):
             overlap = overlap.real
         shift = np.unravel_index(np.argmax(np.abs(overlap)), overlap.shape)

@@ -12,6 +12,7 @@ from tlambda._result import Status
 from tlambda._types import Array, DType, default_rtol, is_single
 
 EFFORTS = ("fast", "auto", "thorough")
+MOST_ROUNDS = 200
 
 SCALARS = np.dtype(
     [
@@ -36,7 +37,9 @@ class Settings:
     max_iter: int
 
     @classmethod
-    def checked(cls, nonneg: Any, effort: Any, noise: Any, rtol: Any, max_iter: Any) -> Self:
+    def checked(
+        cls, nonneg: Any, effort: Any, noise: Any, rtol: Any = None, max_iter: Any = MOST_ROUNDS
+    ) -> Self:
         return cls(
             _checks.flag("nonneg", nonneg),
             _checks.choice("effort", effort, EFFORTS),

@@ -15,7 +15,7 @@ from tlambda._operators.matrix import as_operator
 from tlambda._optional import progress_bar
 from tlambda._parallel import on_threads
 from tlambda._recovery import executors
-from tlambda._recovery.answers import SCALARS, Answers, Settings
+from tlambda._recovery.answers import MOST_ROUNDS, SCALARS, Answers, Settings
 from tlambda._recovery.batch_result import BatchResult
 from tlambda._recovery.chunks import ChunkSolver
 from tlambda._recovery.job import Job, working_bytes
@@ -122,7 +122,7 @@ def recover_batch(
     effort: str = "auto",
     noise: float | None = None,
     rtol: float | None = None,
-    max_iter: int = 200,
+    max_iter: int = MOST_ROUNDS,
 ) -> BatchResult:
     """`recover` for every row of `b`.
 

@@ -48,7 +48,7 @@ class ChunkSolver:
         with one_blas_thread() if isinstance(op, Matrix) else contextlib.nullcontext():
             job = Job(op, self.settings, self.data_dtype, self.s, abandoned)
             job.frame.expect(total, self.s)
-            b = np.require(b, job.data_dtype, "CA")
+            b = np.require(b, job.data_dtype, ("C", "A"))
             if (valid := np.isfinite(b).all(axis=1)).all():
                 found = job.solve(b, self.s)
             else:

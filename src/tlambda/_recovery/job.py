@@ -60,7 +60,7 @@ class Job:
         try:
             answers = route.solve(b)
             if not answers.scalars["feasible"].all():
-                for row in np.flatnonzero(~answers.scalars["feasible"]):
+                for row in np.flatnonzero(~answers.scalars["feasible"]).tolist():
                     one = slice(row, row + 1)
                     answers[one] = self._improve(route, b[one], answers[one])
         except InnerSolveError:

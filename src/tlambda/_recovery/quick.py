@@ -92,8 +92,8 @@ class QuickRoute:
                 self._jump(block)
             gradient = frame.gradient(block.sparse, block.c, block.z, block.steps, block.image)
             limits = (self.ranking, self._tail_factor, self._rtol, number == last)
-            state = (block.steps, block.state)
-            finished = plain_step(gradient, *block.sparse, *state, *limits, *self._scratch)
+            arguments = (gradient, *block.sparse, block.steps, block.state, *limits, *self._scratch)
+            finished = plain_step(*arguments)
             if finished == len(block.rows):
                 self._record(block, number, answers)
                 break

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tlambda import _checks
 from tlambda._operators.frame import Frame
 from tlambda._operators.matrix import as_operator
-from tlambda._recovery.answers import Settings
+from tlambda._recovery.answers import MOST_ROUNDS, Settings
 from tlambda._recovery.job import Job
 from tlambda._result import Result, Status
 from tlambda._types import Array
@@ -43,7 +43,7 @@ def recover(
     effort: str = "auto",
     noise: float | None = None,
     rtol: float | None = None,
-    max_iter: int = 200,
+    max_iter: int = MOST_ROUNDS,
 ) -> RecoveryResult:
     """Find the signal with at most `s` non-zeros that fits the measurements.
 

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from tlambda import _checks
 from tlambda._sets.base import Map, Set
 from tlambda._types import Array, DType, Shape

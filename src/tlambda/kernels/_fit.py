@@ -95,7 +95,7 @@ def fit_step(
     is_first: bool,
     directions: Array,
 ) -> bool:
-    """One step, given A*A times a (first) or times `directions`. Returns whether any row goes on."""
+    """One step, given A*A times a (first) or times `directions`. Says if any row goes on."""
     going = False
     for row in range(counts.size):
         at, count, own, now = indices[row], counts[row], work[row], state[row]

@@ -162,12 +162,11 @@ def fill_supports(
 ) -> None:
     """Make every row full: add the lowest unused indices, with value 0, and keep the order."""
     for row in range(counts.size):
-        spare, k, unused = indices.shape[1] - counts[row], 0, 0
+        spare, k = indices.shape[1] - counts[row], 0
         for slot in range(indices.shape[1]):
-            if spare == 0 or (k < counts[row] and indices[row, k] == unused):
+            if spare == 0 or (k < counts[row] and indices[row, k] == slot):
                 out_indices[row, slot], out_values[row, slot] = indices[row, k], values[row, k]
                 k += 1
             else:
-                out_indices[row, slot], out_values[row, slot] = unused, 0
+                out_indices[row, slot], out_values[row, slot] = slot, 0
                 spare -= 1
-            unused += 1

@@ -118,7 +118,7 @@ def _scan(
 ) -> tuple[int, float]:
     flip = like(v, 0.0 if ranking == POSITIVE_PART else -1.0)
     imag_gain = gain if ranking == MODULUS else 0.0
-    count = np.int64(0)
+    count: Any = np.int64(0)  # Not a literal, for which Numba would compile callees anew.
     for start in range(0, v.size, _BLOCK):
         bound = like(v, floor) if not is_complex(v) else floor
         width = v.size - start if v.size - start < _BLOCK else _BLOCK
@@ -175,7 +175,7 @@ def select(
 
 
 @helper
-def kept_value(v: Array, addend: Array | None, i: int, ranking: int) -> Any:
+def kept_value(v: Array, addend: Array | None, i: Any, ranking: int) -> Any:
     value = _entry(v, addend, i)
     return value if ranking == MODULUS else value.real
 

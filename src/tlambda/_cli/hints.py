@@ -1,0 +1,71 @@
+"""Spotting a convention that was stated the wrong way round."""
+
+import warnings
+from argparse import Namespace
+
+import numpy as np
+
+from tlambda._cli.measurements import Measurements, fourier_operator, listed
+from tlambda._recovery.single import recover
+from tlambda._types import Array, Shape
+
+_FEWEST_SAMPLES = 30
+
+
+def _flip_advice(centered: bool) -> str:
+    if centered:
+        return "the data does not look centered, but --centered was given"
+    return "the data looks centered, but --centered was not given"
+
+
+def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bool) -> bool:
+    """Warn if the strong samples gather at the wrong place for the zero frequency.
+
+    This does not wait for a poor fit: on even sizes the mistake only flips every other sign of the
+    answer, which fits the data just as well.
+    """
+    axes = [(k, n) for k, n in zip(np.unravel_index(indices, shape), shape, strict=True) if n > 1]
+    if not axes or not np.isfinite(sizes).all() or not sizes.any():
+        return False
+    to_corner = np.max([np.minimum(k, n - k) / n for k, n in axes], axis=0)
+    to_middle = np.max([np.abs(k - n // 2) / n for k, n in axes], axis=0)
+    claimed, other = (to_middle, to_corner) if centered else (to_corner, to_middle)
+    power = (sizes / sizes.max()) ** 2
+    near_other = power[other < 0.25]
+    gathers = (
+        near_other.size >= _FEWEST_SAMPLES and near_other.sum() > 4 * power[claimed < 0.25].sum()
+    )
+    peaks = other[np.argmax(power)] == 0 and np.median(power) < 1 / 25
+    if gathers or peaks:
+        warnings.warn(_flip_advice(centered), stacklevel=1)
+    return bool(gathers or peaks)
+
+
+def suggest_conventions(
+    options: Namespace, found: Measurements, b: Array, s: int, residual: float
+) -> None:
+    """After a poor fit, say so if another centring or order fits far better."""
+    if found.indices is None:
+        return
+    shape, centered = found.op.signal_shape, options.centered
+    trials = [(found.indices, not centered, _flip_advice(centered))]
+    if options.mask and not found.is_spectrum and len(shape) > 1:
+        mask = np.zeros(shape, bool)
+        mask.flat[found.indices] = True
+        order = "C" if options.order == "F" else "F"
+        advice = f"the samples seem to need --order {order}"
+        trials.append((listed(mask, order), centered, advice))
+        trials.append(
+            (listed(mask, order), not centered, f"{advice}, and {_flip_advice(centered)}")
+        )
+    for indices, centering, advice in trials:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            op = fourier_operator(options, shape, indices, centering)
+            trial = recover(op, b, s, nonneg=options.nonneg, effort="fast").residual
+        if trial < residual / 2:
+            warnings.warn(
+                f"{advice}: changing that takes the residual from {residual:.2g} to {trial:.2g}",
+                stacklevel=1,
+            )
+            return

@@ -1,0 +1,214 @@
+"""From the files of `tlambda recover` to an operator and rows of samples."""
+
+import dataclasses
+import math
+import re
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tlambda import _checks
+from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout
+from tlambda._files.source import Source, open_source
+from tlambda._files.variable import FileError
+from tlambda._operators.base import Operator
+from tlambda._operators.fourier import PartialFourier
+from tlambda._operators.matrix import Matrix
+from tlambda._types import Array, Shape
+
+_NOT_A_PART = re.compile(r"mag|abs|amp|mod|phase|phi|angle|arg|ind|idx|freq|time", re.IGNORECASE)
+_IMAGINARY = re.compile(r"(?:^|[\W_])im(?:ag\w*)?(?:$|[\W_])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """`indices` lists the samples in the spectrum, flat and row by row; None for a matrix."""
+
+    op: Operator
+    rows: Stack
+    indices: Array | None
+    is_spectrum: bool
+    paths: list[Path]
+    fingerprints: dict[str, str]
+
+
+def fourier_operator(options: Namespace, shape: Shape, indices: Array, centered: bool) -> Operator:
+    return PartialFourier.from_indices(
+        shape, indices, real=options.real, norm=options.norm or "backward", centered=centered
+    )
+
+
+def listed(mask: Array, order: str) -> Array:
+    """The flat row-by-row indices of a mask's entries, listed in the given order."""
+    if order == "C":
+        return np.flatnonzero(mask)
+    return np.ravel_multi_index(np.nonzero(mask.T)[::-1], mask.shape)
+
+
+def read_mask(flag: str, spec: str) -> tuple[Source, Array]:
+    source = open_source(spec, "point")  # Zeros and ones have no decimal comma to be told apart.
+    mask = _checks.mask(f"{flag} {spec}", source.read_squeezed())
+    if not mask.any():
+        raise FileError(f"{flag} {spec} is empty: all its entries are zero")
+    return source, mask
+
+
+def load(options: Namespace) -> Measurements:
+    _refuse_idle_flags(options)
+    data = open_source(options.data, options.decimal)
+    if options.matrix:
+        return _with_matrix(options, data)
+    if options.mask:
+        source, mask = read_mask("--mask", options.mask)
+        shape, indices = mask.shape, listed(mask, options.order or "C")
+    else:
+        shape = _checks.shape("--shape", [size for part in options.shape for size in part])
+        source = open_source(options.indices, "point")
+        indices = _read_indices(options, source, shape)
+    op = fourier_operator(options, shape, indices, options.centered)
+
+    # A full list of samples is as long as a 1-D spectrum, and is then what the data is taken for.
+    items = [(indices.size,), shape]
+    data = _joined_parts(options, data, items, is_expected=True)
+    found = layouts(data, items, options.batch_axis)
+    if Layout(shape, None) in found[-1:] and not np.delete(data.read(), indices).any():
+        found = found[-1:]
+    layout = only_layout(data, found, items)
+    is_spectrum = layout.item != (indices.size,)
+    if options.mask and data.kind == "mat" and not is_spectrum:
+        _require_order(options, shape, f"the samples in {data.label}", "F(mask)")
+    if is_spectrum:
+        rows = Stack(data, layout, lambda part: part.reshape(len(part), -1)[:, indices])
+        fingerprint = _inspect_spectra(data, rows, shape, indices)
+    else:
+        rows = Stack(data, layout, lambda part: part)
+        fingerprint = rows.digest()
+    fingerprints = {"operator": digest(np.array(shape), indices), "data": fingerprint}
+    return Measurements(op, rows, indices, is_spectrum, [source.path, data.path], fingerprints)
+
+
+def _refuse_idle_flags(options: Namespace) -> None:
+    if options.indices and not options.shape:
+        raise ValueError("--indices needs --shape")
+    idle = {} if options.indices else {"shape": "--indices", "one_based": "--indices"}
+    if options.matrix:
+        idle |= dict.fromkeys(("centered", "norm", "order"), "--mask or --indices")
+    for name, partner in idle.items():
+        if getattr(options, name):
+            raise ValueError(f"--{name.replace('_', '-')} only goes with {partner}")
+
+
+def _require_order(options: Namespace, shape: Shape, subject: str, idiom: str) -> None:
+    if options.order is None and sum(size > 1 for size in shape) > 1:
+        raise ValueError(
+            f"{subject} may run column by column, as MATLAB's {idiom} lists them (--order F), or "
+            "row by row, as NumPy does (--order C); say which"
+        )
+
+
+def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
+    given = source.read_squeezed()
+    if given.dtype.kind not in "iuf":
+        raise FileError(f"{source.label}: indices must be integers, not {given.dtype}")
+    if given.ndim == 2 and given.shape[1] != len(shape) == given.shape[0]:
+        given = given.T
+    if given.ndim == 2 and given.shape[1] == 1:
+        given = given[:, 0]
+    if given.ndim == 1 and (source.kind == "mat" or options.one_based):
+        _require_order(options, shape, f"the flat indices in {source.label}", "find(mask)")
+    if options.one_based and given.min() == 0:
+        raise FileError(f"{source.label} holds a 0, so it does not count from 1 (--one-based)")
+    by_column = given.ndim == 1 and options.order == "F"
+    given = given.astype(np.float64 if given.dtype.kind == "f" else np.int64) - options.one_based
+    try:
+        flat = PartialFourier.from_indices(shape, given)._indices
+    except ValueError as error:
+        ends = math.prod(shape) if given.ndim == 1 else shape
+        hint = "; if they count from 1, pass --one-based"
+        is_past_end = "out of range" in str(error) and np.all(given <= ends) and given.min() > 0
+        raise FileError(f"{source.label}: {error}{hint if is_past_end else ''}") from None
+    if source.kind == "mat" and not options.one_based and given.min() > 0:
+        warnings.warn(
+            f"{source.label} is read as counting from 0; MATLAB's indices need --one-based",
+            stacklevel=1,
+        )
+    if by_column:
+        return np.ravel_multi_index(np.unravel_index(flat, shape, order="F"), shape)
+    return flat
+
+
+def _with_matrix(options: Namespace, data: Source) -> Measurements:
+    source = open_source(options.matrix, options.decimal)
+    op = Matrix(source.data if source.is_sparse else source.read(), real=options.real)
+    items: list[Shape] = [(op.n_measurements,)]
+    data = _joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
+    layout = only_layout(data, layouts(data, items, options.batch_axis), items)
+    rows = Stack(data, layout, lambda part: part)
+    matrix = op._matrix
+    parts = (matrix.data, matrix.indices, matrix.indptr) if source.is_sparse else (matrix,)
+    fingerprints = {"operator": digest(np.array(matrix.shape), *parts), "data": rows.digest()}
+    return Measurements(op, rows, None, False, [source.path, data.path], fingerprints)
+
+
+def _joined_parts(
+    options: Namespace, data: Source, items: list[Shape], is_expected: bool
+) -> Source:
+    """`data` as one complex vector, if its two columns are real and imaginary parts."""
+    is_pair = data.shape[1:] == (2,) and data.data.dtype.kind != "c"
+    if options.re_im and not is_pair:
+        raise FileError(f"--re-im needs two real columns, but {data.label} has shape {data.shape}")
+    names = [bool(_IMAGINARY.search(name)) for name in data.column_names]
+    if not options.re_im:
+        may_be = data.kind == "text" and data.shape[:1] in items and data.shape not in items
+        if not (is_pair and may_be) or options.batch_axis:
+            return data
+        is_named = sum(names) == 1
+        counts_up = data.shape[0] > 2 and np.all(np.diff(data.data[:, 0]) == 1)
+        is_other = counts_up or any(map(_NOT_A_PART.search, data.column_names))
+        if not is_named and (is_other or not is_expected):
+            raise FileError(
+                f"{data.label}: it is unclear what its two columns are. Pass --re-im for real and "
+                "imaginary parts, or --batch-axis last for two problems; convert anything else"
+            )
+    columns = data.read()
+    real, imag = columns.T[::-1] if names == [True, False] else columns.T
+    joined = np.empty(len(real), np.promote_types(_checks.working_dtype("--data", real.dtype), "F"))
+    joined.real, joined.imag = real, imag
+    return dataclasses.replace(data, data=joined)
+
+
+def _inspect_spectra(data: Source, rows: Stack, shape: Shape, indices: Array) -> str:
+    """The fingerprint of the samples, taken while looking for values that the mask would drop."""
+    mask = np.zeros(shape, bool)
+    mask.flat[indices] = True
+    filled = np.zeros(shape, bool)
+
+    def inspect(first: int, spectra: Array) -> None:
+        np.logical_or(filled, (np.abs(spectra) > 0).any(axis=0), out=filled)
+
+    fingerprint = rows.digest(inspect)
+    stray = filled & ~mask
+    if not stray.any():
+        return fingerprint
+    shifted, unshifted = np.fft.fftshift(mask), np.fft.ifftshift(mask)
+    for moved, cause in (
+        (
+            shifted,
+            "the data looks centered and the mask does not; fftshift the mask, and pass --centered",
+        ),
+        (
+            unshifted,
+            "the mask looks centered and the data does not; fftshift the data, and pass --centered",
+        ),
+        (mask.T if mask.T.shape == shape else mask, "one of the two is transposed"),
+    ):
+        if not (filled & ~moved).any():
+            raise FileError(f"{data.label} is non-zero in other places than the mask: {cause}")
+    warnings.warn(
+        f"{data.label} is non-zero at {stray.sum()} places outside the mask, which are not used",
+        stacklevel=1,
+    )
+    return fingerprint

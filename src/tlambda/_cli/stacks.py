@@ -1,0 +1,103 @@
+"""Telling one problem from a stack of them, and reading either a few rows at a time."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlambda._files.source import Source
+from tlambda._files.variable import FileError
+from tlambda._types import Array, Shape
+
+_ENTRIES_A_READ = 1 << 22
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of one problem's data, and the axis that counts problems if there is one."""
+
+    item: Shape
+    axis: int | None
+
+
+def layouts(source: Source, items: list[Shape], batch_axis: str | None) -> list[Layout]:
+    """Every way to read `source` as one of `items`, or as a stack of them."""
+    shape, found = source.shape, []
+    for item in dict.fromkeys(items):
+        lone = shape == item or (
+            len(item) == 1
+            and (shape == (*item, 1) or (source.has_only_matrices and shape == (1, *item)))
+        )
+        if lone and batch_axis is None:
+            found.append(Layout(item, None))
+            continue
+        if batch_axis != "last" and shape[1:] == item:
+            found.append(Layout(item, 0))
+        # Stacking along the last axis is MATLAB's habit; elsewhere it must be asked for.
+        is_last = batch_axis == "last" or (batch_axis is None and source.kind == "mat")
+        if is_last and shape[:-1] == item:
+            found.append(Layout(item, len(shape) - 1))
+    return found
+
+
+def only_layout(source: Source, found: list[Layout], items: list[Shape]) -> Layout:
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise FileError(
+            f"{source.label}: shape {source.shape} can be read in more than one way; if it is a "
+            "stack, say along which axis with --batch-axis first or --batch-axis last"
+        )
+    expected = " or ".join(map(str, dict.fromkeys(items)))
+    hint = ""
+    if source.shape[:-1] in items:
+        hint = "; for a stack along the last axis, pass --batch-axis last"
+    elif source.shape[::-1] in items:
+        hint = "; it may be transposed"
+    raise FileError(
+        f"{source.label} has shape {source.shape}, but the data of one problem has shape "
+        f"{expected}{hint}"
+    )
+
+
+class Stack:
+    """Problems along the first axis, read and passed through `convert` as they are sliced."""
+
+    def __init__(self, source: Source, layout: Layout, convert: Callable[[Array], Array]) -> None:
+        self._source, self._layout, self._convert = source, layout, convert
+        self.is_batch = layout.axis is not None
+        first = self[0:1]
+        self.shape, self.dtype = (len(self), *first.shape[1:]), first.dtype
+
+    def __len__(self) -> int:
+        return 1 if self._layout.axis is None else self._source.shape[self._layout.axis]
+
+    def stored(self, rows: slice) -> Array:
+        if (axis := self._layout.axis) is None:
+            return self._source.read().reshape(1, *self._layout.item)[rows]
+        return np.moveaxis(self._source.read(axis, rows), axis, 0)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self._convert(self.stored(rows))
+
+    def digest(self, inspect: Callable[[int, Array], None] | None = None) -> str:
+        """A fingerprint of the contents. `inspect` sees each part, with its first row's number."""
+        step = max(1, _ENTRIES_A_READ // math.prod(self._layout.item))
+        total = hashlib.sha256(repr((self.shape, self.dtype.name)).encode())
+        for first in range(0, len(self), step):
+            part = self.stored(slice(first, first + step))
+            if inspect:
+                inspect(first, part)
+            total.update(np.ascontiguousarray(self._convert(part)).data)
+        return total.hexdigest()
+
+
+def digest(*arrays: Array | None) -> str:
+    total = hashlib.sha256()
+    for array in arrays:
+        if array is not None:
+            total.update(repr((array.shape, array.dtype.name)).encode())
+            total.update(np.ascontiguousarray(array).data)
+    return total.hexdigest()
