@@ -121,12 +121,17 @@ class Solver:
         if has_gap and status != Status.INNER_SOLVE_FAILED:
             with contextlib.suppress(InnerSolveError):
                 gap = self._run.engine.gap()
-        x = self.x
+        try:
+            x = self.x
+        except InnerSolveError:
+            x, status = np.full(self._given_shape, np.nan, self._dtype), Status.INNER_SOLVE_FAILED
+        # An engine that rescales can converge to an answer that the dtype cannot hold.
+        if status != Status.INNER_SOLVE_FAILED and not np.isfinite(x).all():
+            status = Status.NON_FINITE
         return Result(
             x=x,
             iterate=self.iterate,
-            # An engine that rescales can converge to an answer that the dtype cannot hold.
-            status=status if np.isfinite(x).all() else Status.NON_FINITE,
+            status=status,
             iterations=self.iterations,
             change=self.change,
             gap=gap,

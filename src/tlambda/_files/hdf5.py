@@ -64,9 +64,11 @@ def _held_bytes(stored: Any) -> float:
 
 
 def hdf5_variables(path: Path, is_matlab: bool) -> dict[str, Variable]:
+    """The file stays open for as long as one of its variables lives."""
     library, found = h5py(), {}
-
-    def visit(group: Any, prefix: str, depth: int) -> None:
+    root = library.File(path, "r")["/"]
+    seen, groups = {root}, [("", root)]
+    for prefix, group in groups:
         for key in group:
             item, name = group.get(key), prefix + key
             if item is None or (is_matlab and key.startswith("#")):
@@ -76,13 +78,9 @@ def hdf5_variables(path: Path, is_matlab: bool) -> dict[str, Variable]:
             elif isinstance(item, library.Group) and "MATLAB_sparse" in item.attrs:
                 shape = (int(item.attrs["MATLAB_sparse"]), item["jc"].shape[0] - 1)
                 found[name] = Variable(shape, functools.partial(_read_sparse, item, shape))
-            elif isinstance(item, library.Group) and item not in seen and depth < 32:
+            elif isinstance(item, library.Group) and item not in seen:
                 seen.add(item)  # Links can form a loop.
-                visit(item, name + ("." if is_matlab else "/"), depth + 1)
-
-    root = library.File(path, "r")["/"]
-    seen = {root}
-    visit(root, "", 0)
+                groups.append((name + ("." if is_matlab else "/"), item))
     return found
 
 

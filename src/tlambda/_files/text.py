@@ -72,6 +72,8 @@ def _is_all_numbers(line: str) -> bool:
 def _split(lines: Lines, delimiter: str) -> Rows:
     rows = []
     for place, line in lines:
+        if delimiter != ";":
+            line = re.sub(r";\s*$", "", line)  # as rows end in MATLAB
         if delimiter == " ":
             line = re.sub(r"[ \t]+", " ", line.strip())
         try:
@@ -83,7 +85,7 @@ def _split(lines: Lines, delimiter: str) -> Rows:
 
 
 def _likely_delimiter(body: Lines) -> str:
-    unquoted = "\n".join(re.sub(r'"[^"]*"', "0", line) for _, line in body)
+    unquoted = "\n".join(re.sub(r'"[^"]*"', "quoted", line) for _, line in body)
     if re.search(r";[^\n]*\S", unquoted) or (
         ";" in unquoted and not re.search(r"\S[ \t,]+\S", unquoted)
     ):

@@ -71,7 +71,8 @@ class DenseFrame(Frame):
     def whiten(self, b: Array) -> Array:
         if self.dtype.kind != "c":
             b = as_reals(b) if self._split else b.real
-        return (b @ self._whitener).astype(self.dtype, copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):  # The status reports it.
+            return (b @ self._whitener).astype(self.dtype, copy=False)
 
     def forward(self, x: Array, out: Array) -> None:
         np.matmul(x, self._columns, out=out[0])

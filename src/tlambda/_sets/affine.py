@@ -55,6 +55,7 @@ class Affine(Set):
             x = x.real if self._op.real else x
             frame.forward(x, misfit)
             np.subtract(misfit, self._samples(frame), out=misfit)
-            np.subtract(x, frame.window(frame.adjoint(misfit)[0]), out=out)
+            out[...] = frame.window(frame.adjoint(misfit)[0])
+            np.subtract(x, out, out=out)
 
         return project

@@ -1,0 +1,123 @@
+import numpy as np
+import pyproximal
+import pytest
+import reference
+import spgl1
+from pyproximal.optimization.primal import DouglasRachfordSplitting
+from reference import assert_close, random
+from sklearn.linear_model import Lasso, OrthogonalMatchingPursuit
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import tlambda as tl
+from tlambda.sklearn import SparseRegressor
+
+
+@pytest.fixture
+def orthonormal(rng):
+    matrix = np.linalg.qr(random(rng, (100, 40)))[0].T
+    return matrix, matrix @ reference.top_s(random(rng, 100), 6)
+
+
+@pytest.mark.parametrize("lam", [0, 0.45, 0.9])
+def test_below_one_it_is_the_lasso(orthonormal, lam):
+    matrix, b = orthonormal
+    result = tl.solve(tl.L1(0.2), tl.Affine(matrix, b), method=tl.TLambda(lam))
+    lasso = Lasso((1 - lam) * 0.2 / len(b), fit_intercept=False, tol=1e-14, max_iter=10**5)
+    assert result.converged
+    assert result.gap is None
+    assert_close(result.x, lasso.fit(matrix, b).coef_, 1e-9)
+
+
+def test_at_one_it_is_basis_pursuit(orthonormal):
+    matrix, b = orthonormal
+    expected = spgl1.spg_bp(matrix, b, opt_tol=1e-10, bp_tol=1e-10, iter_lim=10**4)[0]
+    assert_close(tl.solve(tl.L1(0.2), tl.Affine(matrix, b), method=tl.TLambda(1)).x, expected, 1e-7)
+
+
+def test_pyproximal_operators_in_solve(orthonormal):
+    fits = tl.Affine(*orthonormal)
+    theirs = tl.solve(pyproximal.L1(sigma=0.1), fits, tau=2.0)
+    assert_close(theirs.x, tl.solve(tl.L1(0.2), fits).x)
+
+
+def test_our_sets_in_pyproximal(rng):
+    problem, x0 = tl.problems.fourier((12, 12), 60, 4), random(rng, 144)
+    sets = tl.Sparse(4), tl.Affine(problem.op, problem.b)
+    _, iterate = DouglasRachfordSplitting(*sets, x0, tau=1.0, niter=15)
+    assert_close(iterate, tl.solve(*sets, x0, method=tl.DouglasRachford(), max_iter=15).iterate)
+
+
+def test_careless_operators_work(rng):
+    buffer, x0 = np.empty((2, 3, 4)), random(rng, (2, 3, 4))
+
+    def reuses_a_buffer(x):
+        return np.clip(x, 0, 0.5, out=buffer)
+
+    def overwrites_its_argument(x):
+        x -= x.mean() - 1
+        return x
+
+    pairs = [
+        (
+            (reuses_a_buffer, overwrites_its_argument),
+            (lambda x: x.clip(0, 0.5), lambda x: x - x.mean() + 1),
+        ),
+        ((lambda x: x, reuses_a_buffer), (np.copy, lambda x: x.clip(0, 0.5))),
+        (
+            (lambda x: np.negative(x, out=buffer), reuses_a_buffer),
+            (np.negative, lambda x: x.clip(0, 0.5)),
+        ),
+    ]
+    for careless, careful in pairs:
+        x = x0
+        for _ in range(4):
+            x, _ = reference.step("TLambda", 0.45, *careful, x)
+        assert_close(tl.solve(*careless, x0, max_iter=4, rtol=0).iterate, x)
+
+
+def test_a_scalar_iterate():
+    result = tl.solve(tl.Box(1, 2), tl.Ball(5, 1), 0.0)
+    assert (result.x.shape, result.x, result.gap) == ((), 2, pytest.approx(2))
+
+
+def test_three_sets_meet(rng):
+    sets = [tl.Ball([0, 0, 0], 1), tl.HalfSpace([-1, -1, 0], -1), tl.Box(0.2, 0.6)]
+    result = tl.intersect(sets, random(rng, 3))
+    assert result.converged
+    for member in sets:
+        assert_close(member.project(result.x), result.x, 1e-10)
+    assert tl.intersect(sets, iterate=result.iterate).iterations == 1
+
+
+def test_three_sets_that_do_not_meet_give_the_least_squares_point():
+    corners = np.array([[0.0, 0], [3, 0], [0, 6]])
+    result = tl.intersect([tl.Ball(corner, 0) for corner in corners])
+    assert_close(result.x, corners.mean(axis=0))
+    assert result.gap > 1
+
+
+@parametrize_with_checks([SparseRegressor(), SparseRegressor(tol=1.0, fit_intercept=False)])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("shape", [(60, 200), (50, 50), (300, 20)])
+@pytest.mark.parametrize("targets", [(), (1,), (3,)])
+@pytest.mark.parametrize("options", [{"n_nonzero_coefs": 3}, {"tol": 0.1}])
+def test_the_regressor_stands_in_for_omp(rng, shape, targets, options):
+    X, coef = random(rng, shape) + 5, np.zeros((shape[1], *targets))
+    coef[[2, 7, 11]] = 1 + rng.random((3, *targets))
+    y = X @ coef + 4 + 0.01 * random(rng, (shape[0], *targets))
+    ours, theirs = SparseRegressor(**options), OrthogonalMatchingPursuit(**options)
+    assert_close(ours.fit(X, y).coef_, theirs.fit(X, y).coef_, 1e-9)
+    assert_close(ours.intercept_, theirs.intercept_, 1e-9)
+    assert_close(ours.predict(X), theirs.predict(X), 1e-9)
+
+
+def test_the_regressor_ignores_feature_scales_and_constants(rng):
+    X = random(rng, (40, 60)) * np.logspace(-6, 6, 60)
+    X[:, 5] = 0.1
+    model = SparseRegressor(2).fit(X, 1e6 * X[:, 0] + 1e-6 * X[:, 59] + 3)
+    assert np.flatnonzero(model.coef_).tolist() == [0, 59]
+    assert model.intercept_ == pytest.approx(3)
