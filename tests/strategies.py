@@ -8,7 +8,7 @@ norms = st.sampled_from(["backward", "ortho", "forward"])
 # The long axes bring in padded rows and folded transforms.
 shapes = st.one_of(
     st.lists(st.integers(1, 7), min_size=1, max_size=3).map(tuple),
-    st.sampled_from([(130,), (3, 66), (2, 67), (64, 6), (32, 3, 4), (64, 64)]),
+    st.sampled_from([(130,), (3, 66), (2, 67), (64, 64), (60, 70), (32, 10, 14)]),
 )
 methods = st.sampled_from(
     [

@@ -38,7 +38,7 @@ class SparseAffineEngine(Engine):
         self._values = np.zeros((1, self._s), frame.dtype)
         self._counts = np.zeros(1, np.int64)
         self._scratch = (*selection_scratch(self._s), np.empty(self._s, frame.dtype))
-        self._floor = 0.0
+        self._thresholds = np.zeros(2)
         self._work, self._tail, self._misfit = np.empty_like(c), np.zeros_like(c), np.zeros_like(c)
         self._dense = np.zeros(frame.length, frame.dtype)  # Untouched pages cost nothing.
         self._is_dense = x0 is not None
@@ -62,13 +62,11 @@ class SparseAffineEngine(Engine):
         dense = self._is_dense
         pull = self._pull(c1)
         a = (self._indices[0], self._values[0, : self.limit], self._counts)
-        selection = (*a, self._ranking, self._floor, *self._scratch)
+        selection = (*a, self._ranking, self._thresholds, *self._scratch)
         if dense:
-            change, size, self._floor = reselect_dense(
-                self._dense, pull, *selection, c3, c4 / c1, decay
-            )
+            change, size = reselect_dense(self._dense, pull, *selection, c3, c4 / c1, decay)
         else:
-            change, size, self._floor = reselect(pull, *selection)
+            change, size = reselect(pull, *selection)
         self._frame.forward_sparse(self._indices, self._values, self._counts, self._work)
         image, c, misfit, tail = self._reals
         more_change, more_size = track_measurements(image, c, misfit, tail, c3, c4, c5)

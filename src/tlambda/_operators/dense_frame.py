@@ -11,7 +11,6 @@ from tlambda._operators.row_scaling import row_weights
 from tlambda._types import Array, DType, as_reals, complex_dtype
 from tlambda.kernels._columns import mix_columns
 from tlambda.kernels._gram import gram_from_columns, gram_from_table
-from tlambda.kernels._rounds import scaled_difference
 
 _LARGEST_GRAM_BYTES = 256 << 20
 
@@ -78,7 +77,7 @@ class DenseFrame(Frame):
         np.matmul(x, self._columns, out=out[0])
 
     def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
-        mix_columns(self._columns, indices, values, counts, out)
+        mix_columns(self._columns, indices, values, counts, None, out)
 
     def adjoint(self, samples: Array) -> Array:
         return np.matmul(samples, self._conjugate_rows, out=self._scratch.rows(len(samples)))
@@ -88,10 +87,12 @@ class DenseFrame(Frame):
         dtype = complex_dtype(self.dtype) if self._split else self.dtype
         return np.array(self._matrix.T, dtype, order="C")
 
-    def predict(self, indices: Array, values: Array, counts: Array, image: Array) -> Array:
+    def predict(
+        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
+    ) -> Array:
         columns = self._original_columns
         model = np.empty((len(counts), columns.shape[1]), columns.dtype)
-        mix_columns(columns, indices, values, counts, model)
+        mix_columns(columns, indices, values, counts, None, model)
         return model
 
     def expect(self, problems: int, s: int) -> None:
@@ -106,18 +107,13 @@ class DenseFrame(Frame):
         return 4 * s <= self.sample_size
 
     def gradient(
-        self,
-        sparse: tuple[Array, Array, Array],
-        c: Array,
-        back_projection: Array,
-        steps: Array,
-        image: Array,
+        self, sparse: tuple[Array, Array, Array], c: Array, z: Array, remainder: Array
     ) -> Array:
-        if self._gram is None or not self._gram_is_faster(sparse[0].shape[1]):
-            return super().gradient(sparse, c, back_projection, steps, image)
+        indices, values, counts = sparse
+        if self._gram is None or not self._gram_is_faster(indices.shape[1]):
+            return super().gradient(sparse, c, z, remainder)
         out = self._scratch.rows(len(c))
-        mix_columns(self._gram, *sparse, out)
-        scaled_difference(as_reals(back_projection), as_reals(out), steps, as_reals(out))
+        mix_columns(self._gram, indices, -values, counts, z, out)
         return out
 
     def fill_gram(self, indices: Array, counts: Array, out: Array) -> None:

@@ -9,7 +9,9 @@ from tlambda._operators.frame import Frame
 from tlambda._operators.grid import Grid, Kind, shared_grid
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
 from tlambda.kernels._gram import gram_from_psf
-from tlambda.kernels._spectrum import collect, densify, expand, read_samples, write_samples
+from tlambda.kernels._spectrum import collect, densify, expand, fold, read_samples, write_samples
+
+_FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
 
 
 def mirrored(shape: Shape, frequencies: Array) -> Array:
@@ -75,9 +77,27 @@ class FourierFrame(Frame):
 
     def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
         transform = self._grid.transform(len(counts))
-        densify(indices, values, counts, transform.signal)
-        transform.forward()
-        read_samples(transform.spectrum, self._taps, self._read, out)
+        folds = self._grid.folds
+        if folds > 1 and _FOLDING_COST * folds * indices.shape[1] <= self.length:
+            taps, twiddles = self._folded
+            fold(indices, values, counts, twiddles, transform.spectrum)
+            transform.forward_folded()
+        else:
+            taps = self._taps
+            densify(indices, values, counts, transform.signal)
+            transform.forward()
+        read_samples(transform.spectrum, taps, self._read, out)
+
+    @functools.cached_property
+    def _folded(self) -> tuple[Array, Array]:
+        """The taps and the twiddle factors for `fold`."""
+        height, folds = self.shape[0], self._grid.folds
+        slab = math.prod(self.shape[1:-1]) * self._grid.spectrum_pitch
+        taps = self._taps.copy()
+        frequency, rest = np.divmod(taps[:, :2], slab)
+        taps[:, :2] = (frequency % folds * (height // folds) + frequency // folds) * slab + rest
+        phases = np.outer(np.arange(height), np.arange(folds)) % height / height
+        return taps, np.exp(-2j * np.pi * phases).astype(self.sample_dtype)
 
     def adjoint(self, samples: Array) -> Array:
         transform = self._grid.transform(len(samples))
@@ -87,8 +107,10 @@ class FourierFrame(Frame):
             transform.padding.fill(0)
         return transform.signal[: len(samples)]
 
-    def predict(self, indices: Array, values: Array, counts: Array, image: Array) -> Array:
-        return self.unwhiten(image)
+    def predict(
+        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
+    ) -> Array:
+        return self.unwhiten(np.subtract(c, remainder, out=remainder))
 
     @functools.cached_property
     def _psf(self) -> Array:

@@ -5,8 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from tlambda._types import Array, DType, Shape, as_reals, real_dtype
-from tlambda.kernels._rounds import scaled_difference
+from tlambda._types import Array, DType, Shape
 
 
 class InnerSolveError(RuntimeError):
@@ -47,25 +46,17 @@ class Frame(ABC):
         """A*samples, as scratch with zero padding."""
 
     @abstractmethod
-    def predict(self, indices: Array, values: Array, counts: Array, image: Array) -> Array:
-        """A new array Ma, given what `gradient` left in `image`."""
+    def predict(
+        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
+    ) -> Array:
+        """A new array Ma, given what `gradient` left in `remainder`, which it may destroy."""
 
     def gradient(
-        self,
-        sparse: tuple[Array, Array, Array],
-        c: Array,
-        back_projection: Array,
-        steps: Array,
-        image: Array,
+        self, sparse: tuple[Array, Array, Array], c: Array, z: Array, remainder: Array
     ) -> Array:
-        """steps·A*(c − Aa), as scratch. `back_projection` is A*c."""
-        if not sparse[2].any():
-            image.fill(0)
-            return back_projection * steps[:, None].astype(real_dtype(self.dtype))
-        self.forward_sparse(*sparse, image)
-        remainder = np.empty_like(c)
-        scaled_difference(as_reals(c), as_reals(image), steps, as_reals(remainder))
-        return self.adjoint(remainder)
+        """A*(c − Aa), as scratch, given z = A*c. It may leave c − Aa in `remainder`."""
+        self.forward_sparse(*sparse, remainder)
+        return self.adjoint(np.subtract(c, remainder, out=remainder))
 
     def fill_gram(self, indices: Array, counts: Array, out: Array) -> None:
         """Write the lower triangle of A*A on each support, packed by rows."""

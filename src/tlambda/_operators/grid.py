@@ -10,12 +10,14 @@ import numpy as np
 from tlambda._machine import require_memory
 from tlambda._operators import fftw
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype
+from tlambda.kernels._packing import repack
 
 # "packed" reads a real array with an even last axis as a complex one of half the width, which
 # FFTW transforms faster than it does real data. "half" is the usual real-to-complex transform.
 Kind: TypeAlias = Literal["complex", "packed", "half"]
 
 _CACHE_LINE = 64
+_MOST_FOLDS, _FEWEST_FOLDS, _SMALLEST_FOLDED = 16, 4, 4096
 
 
 def aligned_zeros(shape: Shape, dtype: DType) -> Array:
@@ -23,6 +25,14 @@ def aligned_zeros(shape: Shape, dtype: DType) -> Array:
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _fold_count(shape: Shape) -> int:
+    """Into how many small transforms to split the first axis for sparse input; 1 for none."""
+    if len(shape) == 1 or math.prod(shape) < _SMALLEST_FOLDED:
+        return 1
+    counts = range(min(_MOST_FOLDS, shape[0] // 2), _FEWEST_FOLDS - 1, -1)
+    return next((count for count in counts if shape[0] % count == 0), 1)
 
 
 class Grid:
@@ -40,6 +50,7 @@ class Grid:
         self.pitch = self.spectrum_pitch * (1 if kind == "complex" else 2)
         self.length = math.prod(shape[:-1]) * self.pitch
         require_memory(self.length * dtype.itemsize, f"a transform of shape {shape}")
+        self.folds = _fold_count(shape) if kind != "half" else 1
         self._local = threading.local()
 
     def window(self, padded: Array) -> Array:
@@ -70,13 +81,40 @@ class Transform:
         self.reals = as_reals(self.signal.reshape(-1))
         self.window = grid.window(self.signal)
         rows = self.spectrum.reshape(count, *grid.shape[:-1], grid.spectrum_pitch)
-        self.spectrum_window = rows[..., : grid.spectrum_shape[-1]]
-        source = self.window if grid.kind == "half" else self.spectrum_window
-        axes = tuple(range(1, source.ndim))
-        self.forward = fftw.plan(source, self.spectrum_window, axes, inverse=False)
-        self.backward = fftw.plan(self.spectrum_window, source, axes, inverse=True)
+        spectra = rows[..., : grid.spectrum_shape[-1]]
         self.padding = self.signal.reshape(-1, grid.pitch)[:, grid.shape[-1] :]
+        axes = tuple(range(1, rows.ndim))
+        if grid.kind == "half" and grid.shape[-1] % 2 == 0:
+            self._plan_through_packed(grid, rows, axes)
+        else:
+            source = self.window if grid.kind == "half" else spectra
+            self.forward = fftw.plan(source, spectra, axes, inverse=False)
+            self.backward = fftw.plan(spectra, source, axes, inverse=True)
+        if grid.folds > 1:
+            folds = rows.reshape(count * grid.folds, -1, *rows.shape[2:])[..., : spectra.shape[-1]]
+            self.forward_folded = fftw.plan(folds, folds, axes, inverse=False)
         self.signal.fill(0)
+
+    def _plan_through_packed(self, grid: Grid, rows: Array, axes: tuple[int, ...]) -> None:
+        """FFTW's own step between packed and half spectra is not vectorised; this one is."""
+        half, leading = grid.shape[-1] // 2, rows.shape[:-1]
+        packed = rows[..., :half]
+        forward = fftw.plan(packed, packed, axes, inverse=False)
+        backward = fftw.plan(packed, packed, axes, inverse=True)
+        numbers = np.arange(math.prod(leading)).reshape(leading)
+        mirrors = np.roll(np.flip(numbers, axes[:-1]), 1, axes[:-1]).ravel()
+        turns = (-1j * np.exp(-1j * np.pi * np.arange(half) / half)).astype(rows.dtype)
+        arguments = (self.reals.reshape(-1, grid.pitch), mirrors, as_reals(turns))
+
+        def unpacking() -> None:
+            forward()
+            repack(*arguments, False)
+
+        def packing() -> None:
+            repack(*arguments, True)
+            backward()
+
+        self.forward, self.backward = unpacking, packing
 
 
 _grids: weakref.WeakValueDictionary[object, Grid] = weakref.WeakValueDictionary()

@@ -121,7 +121,9 @@ class IterativeFrame(Frame):
         out[...] = samples
         return out
 
-    def predict(self, indices: Array, values: Array, counts: Array, image: Array) -> Array:
+    def predict(
+        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
+    ) -> Array:
         signals = self._scratch.rows(len(counts))
         densify(indices, values, counts, signals)
         dtype = complex_dtype(self.dtype) if self._split else self.dtype

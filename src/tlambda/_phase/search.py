@@ -19,6 +19,8 @@ from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._types import Array, DType, default_rtol
 from tlambda.kernels._support import compare_on_support
 
+_STEPS_BETWEEN_LOOKS = 4
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -65,7 +67,6 @@ class Search:
         self._closest, self._closest_image = math.inf, engine.x.copy()
         self._closest_constraint = self._constraint
         self._winner: Candidate | None = None
-        self._next_trial = 0
 
     def _random_start(self, rng: np.random.Generator) -> Array:
         """The measured magnitudes with the phases of noise, which fills the support if any."""
@@ -88,7 +89,12 @@ class Search:
 
         def after_step() -> Status | None:
             tick(1)
-            return Status.STOPPED if abandoned.is_set() else self._watch()
+            step = self.run.iterations
+            if step % _STEPS_BETWEEN_LOOKS == 0 and self._has_reached_goal():
+                return Status.GOAL_REACHED
+            if plan.shrinkwrap and step % plan.shrinkwrap.every == 0:
+                self._shrink(plan.shrinkwrap._support(self._image, step))
+            return Status.STOPPED if abandoned.is_set() else None
 
         status = self.run.drive(plan.max_iter, 0.0, default_rtol(plan.dtype), after_step)
         best = self._winner or min(
@@ -99,22 +105,19 @@ class Search:
         reached = plan.goal is not None and best.share > plan.goal
         return Status.GOAL_REACHED if reached else status, best
 
-    def _watch(self) -> Status | None:
-        plan, step = self._plan, self.run.iterations
+    def _has_reached_goal(self) -> bool:
+        """Also keeps the image if it is the best so far."""
+        plan = self._plan
         share, apart = compare_on_support(*self._flat, self._gain)
         if apart < self._closest:
             self._closest, self._closest_constraint = apart, self._constraint
             self._closest_image[...] = self._image
         # The step's own arrays give the share for free, but only that of the answer counts.
-        if plan.goal is not None and share > plan.goal and step >= self._next_trial:
+        if plan.goal is not None and share > plan.goal:
             candidate = self._judge(self._image, self._constraint)
             if candidate.share > plan.goal:
                 self._winner = candidate
-                return Status.GOAL_REACHED
-            self._next_trial = step + 5
-        if plan.shrinkwrap and step % plan.shrinkwrap.every == 0:
-            self._shrink(plan.shrinkwrap._support(self._image, step))
-        return None
+        return self._winner is not None
 
     def _shrink(self, mask: Array) -> None:
         self._constraint = Support(mask, **self._constraint._arguments()[1])

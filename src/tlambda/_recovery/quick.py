@@ -51,7 +51,7 @@ class _Block:
         self.indices = np.zeros((count, s), np.int64)
         self.values = np.zeros((count, s), frame.dtype)
         self.counts = np.zeros(count, np.int64)
-        self.image = np.zeros_like(self.c)
+        self.remainder = self.c.copy()
 
     def take(self, chosen: Array, *omitted: str) -> "_Block":
         part = _Block.__new__(_Block)
@@ -90,7 +90,9 @@ class QuickRoute:
         for number in range(1, last + 1):
             if number > 1 or start is not None:
                 self._jump(block)
-            gradient = frame.gradient(block.sparse, block.c, block.z, block.steps, block.image)
+                gradient = frame.gradient(block.sparse, block.c, block.z, block.remainder)
+            else:
+                gradient = block.z  # A step from a = 0 leaves it as it is.
             limits = (self.ranking, self._tail_factor, self._rtol, number == last)
             arguments = (gradient, *block.sparse, block.steps, block.state, *limits, *self._scratch)
             finished = plain_step(*arguments)
@@ -99,7 +101,7 @@ class QuickRoute:
                 break
             if finished:
                 done = block.state["done"]
-                self._record(block.take(done, "z", "c"), number, answers)
+                self._record(block.take(done, "z"), number, answers)
                 block = block.take(~done)
         return answers
 
@@ -120,12 +122,12 @@ class QuickRoute:
             return
         vectors = block.values.copy()
         for step in range(_MOST_FIT_STEPS):
-            frame.forward_sparse(block.indices, vectors, block.counts, block.image)
-            if not fit_step(frame.adjoint(block.image), *problem, step == 0, vectors):
+            frame.forward_sparse(block.indices, vectors, block.counts, block.remainder)
+            if not fit_step(frame.adjoint(block.remainder), *problem, step == 0, vectors):
                 return
 
     def _record(self, block: _Block, rounds: int, answers: Answers) -> None:
-        model, state = self.frame.predict(*block.sparse, block.image), block.state
+        model, state = self.frame.predict(*block.sparse, block.c, block.remainder), block.state
         residual = _relative_misfit(model, block.scales, block.b)
         exact = residual <= self._rounding
         if (weights := self.frame.row_weights) is not None:

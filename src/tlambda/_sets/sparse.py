@@ -3,9 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from tlambda import _checks
 from tlambda._sets.base import Map, Set
-from tlambda._types import Array, DType, Shape
+from tlambda._types import DType, Shape
 from tlambda.kernels._select import (
     MODULUS,
     POSITIVE_PART,
@@ -46,10 +48,7 @@ class Sparse(Set):
     def _bind(self, shape: Shape, dtype: DType) -> Map:
         s, ranking = min(self._s, math.prod(shape)), self._ranking
         found, keys = selection_scratch(s)
-        floor = 0.0
-
-        def project(x: Array, out: Array) -> None:
-            nonlocal floor
-            floor = project_sparse(x.ravel(), s, ranking, floor, found, keys, out.ravel())
-
-        return project
+        memory = np.zeros(2)
+        return lambda x, out: project_sparse(
+            x.ravel(), s, ranking, memory, found, keys, out.ravel()
+        )

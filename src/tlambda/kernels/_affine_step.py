@@ -9,7 +9,7 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import inner, like, squared_norm
-from tlambda.kernels._select import kept_value, next_floor, select
+from tlambda.kernels._select import kept_value, select, select_again
 
 
 @helper
@@ -40,16 +40,16 @@ def reselect(
     values: Array,
     counts: Array,
     ranking: int,
-    floor: float,
+    memory: Array,
     found: Array,
     keys: Array,
     fresh: Array,
-) -> tuple[float, float, float]:
-    """a ← top_s(a + v) for the sparse a. Returns ‖Δa‖², ‖a⁺‖² and the next floor."""
+) -> tuple[float, float]:
+    """a ← top_s(a + v) for the sparse a. Returns ‖Δa‖² and ‖a⁺‖²."""
     old = counts[0]
     for k in range(old):
         v[indices[k]] += values[k]
-    count, least = select(v, None, values.size, ranking, floor, found, keys)
+    count = select_again(v, None, values.size, ranking, memory, found, keys)
     for k in range(count):
         fresh[k] = kept_value(v, None, found[k], ranking)
     change = sparse_distance(found, fresh, count, indices, values, old)
@@ -57,7 +57,7 @@ def reselect(
         indices[k] = found[k]
         values[k] = fresh[k]
     counts[0] = count
-    return change, squared_norm(values, count), next_floor(least)
+    return change, squared_norm(values, count)
 
 
 @kernel
@@ -68,16 +68,16 @@ def reselect_dense(
     values: Array,
     counts: Array,
     ranking: int,
-    floor: float,
+    memory: Array,
     found: Array,
     keys: Array,
     fresh: Array,
     c3: float,
     of_pull: float,
     decay: float,
-) -> tuple[float, float, float]:
-    """a ← top_s(x + pull), x ← c₃a + of_pull·pull + decay·x. Returns ‖Δx‖², ‖x⁺‖², next floor."""
-    count, least = select(pull, x, values.size, ranking, floor, found, keys)
+) -> tuple[float, float]:
+    """a ← top_s(x + pull), x ← c₃a + of_pull·pull + decay·x. Returns ‖Δx‖² and ‖x⁺‖²."""
+    count = select_again(pull, x, values.size, ranking, memory, found, keys)
     p, d = like(x, of_pull), like(x, decay)
     change = size = 0.0
     # The support is settled first and hidden, so that the dense pass has no branch.
@@ -95,7 +95,7 @@ def reselect_dense(
     for k in range(count):
         x[indices[k]] = fresh[k]
     counts[0] = count
-    return change, size + squared_norm(fresh, count), next_floor(least)
+    return change, size + squared_norm(fresh, count)
 
 
 @kernel

@@ -5,12 +5,14 @@ from tlambda.kernels._jit import kernel
 
 
 @kernel
-def mix_columns(columns: Array, indices: Array, values: Array, counts: Array, out: Array) -> None:
-    """out[row] = Σₖ values[row, k]·columns[indices[row, k]]."""
+def mix_columns(
+    columns: Array, indices: Array, values: Array, counts: Array, base: Array | None, out: Array
+) -> None:
+    """out[row] = base[row] + Σₖ values[row, k]·columns[indices[row, k]]."""
     for row in range(counts.size):
         total, chosen, weight = out[row], indices[row], values[row]
         for i in range(total.size):
-            total[i] = 0
+            total[i] = 0 if base is None else base[row, i]
         # Four columns a pass: the loop is bound by its loads and stores of the total.
         grouped = counts[row] - counts[row] % 4
         for k in range(0, grouped, 4):

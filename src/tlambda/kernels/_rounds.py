@@ -35,15 +35,6 @@ DEFAULT_STEP = 1 / (1 - 0.45)
 
 
 @kernel
-def scaled_difference(left: Array, right: Array, factors: Array, out: Array) -> None:
-    """out = factors·(left − right), with one factor a row."""
-    for row in range(left.shape[0]):
-        factor = like(left, factors[row])
-        for i in range(left.shape[1]):
-            out[row, i] = factor * (left[row, i] - right[row, i])
-
-
-@kernel
 def normalise(c: Array, scales: Array, state: Array) -> None:
     """Divide each row of reals by a power of two near its mean size, exactly."""
     for row in range(c.shape[0]):
@@ -95,25 +86,27 @@ def plain_step(
     keys: Array,
     fresh: Array,
 ) -> int:
-    """Step each row, given μA*(c − Aa). Returns how many are done; those keep their a."""
+    """Step each row, given A*(c − Aa). Returns how many are done; those keep their a."""
     finished = 0
     for row in range(counts.size):
         v, at, a, old, now = gradient[row], indices[row], values[row], counts[row], state[row]
+        # Ranking a/μ + g instead of a + μg spares a dense pass.
+        forth, back = like(a, steps[row]), like(a, 1 / steps[row])
         for k in range(old):
-            v[at[k]] += a[k]
+            v[at[k]] += back * a[k]
         # Off the support, v is much like noise of known power, which places the threshold.
-        floor = tail_factor * steps[row] * np.sqrt(now.misfit / v.size)
+        floor = tail_factor * np.sqrt(now.misfit / v.size)
         count, _ = select(v, None, a.size, ranking, floor, found, keys)
         for k in range(count):
-            fresh[k] = v[found[k]]
+            fresh[k] = forth * v[found[k]]
         change = np.sqrt(sparse_distance(found, fresh, count, at, a, old))
         now.converged = change < rtol * np.sqrt(squared_norm(fresh, count)) or change == 0
         now.done = now.converged or is_last or not change < np.inf
         now.change = change
         if now.done:
             for k in range(old):
-                v[at[k]] -= a[k]
-            now.gap = np.sqrt(squared_norm(v, v.size)) / steps[row]
+                v[at[k]] -= back * a[k]
+            now.gap = np.sqrt(squared_norm(v, v.size))
             finished += 1
             continue
 

@@ -98,11 +98,10 @@ def _keep_largest(indices: Array, keys: Array, count: int, s: int) -> float:
         indices[kept] = indices[i]
         bits[kept] = key
         kept += np.uint64((key > low) | tied)
-    least = 0
+    least = bits[0]
     for i in range(s):
-        if bits[i] < bits[least]:
-            least = i
-    return keys[least]
+        least = bits[i] if bits[i] < least else least
+    return np.int64(least).view(np.float64)
 
 
 @helper
@@ -155,17 +154,17 @@ def select(
     """Write the ascending indices of the `s` best non-zero entries of v + addend.
 
     Returns their number and the least magnitude among them (0 if there are fewer than `s`).
-    `floor` is a guess just below that magnitude; a wrong guess costs a second scan.
+    `floor` is a guess just below that magnitude; one too high costs another scan.
     """
     if s == 0:
         return 0, 0.0
     squared = is_complex(v)
     floor = floor * floor if squared else floor
-    gain = 1.0
+    gain, lowered = 1.0, 0.4 * floor if squared else 0.6 * floor
     while True:
         count, least = _scan(v, addend, s, ranking, gain, floor, indices, keys)
         if count < s and floor != 0:
-            floor = 0.0
+            floor, lowered = lowered, 0.0
         elif squared and gain == 1 and not 1e-290 < least < np.inf:
             # Squares that left the range of a double would all tie.
             gain = 1 / _RESCUE if least == np.inf else _RESCUE
@@ -181,32 +180,26 @@ def kept_value(v: Array, addend: Array | None, i: Any, ranking: int) -> Any:
 
 
 @helper
-def next_floor(least: float) -> float:
-    """The guess for the next selection: thresholds seldom fall faster between two steps."""
-    return 0.6 * least
+def select_again(
+    v: Array, addend: Array | None, s: int, ranking: int, memory: Array, indices: Array, keys: Array
+) -> int:
+    """`select` in an iteration: `memory` holds the last two thresholds, which foretell the next."""
+    trend = memory[0] / memory[1] if memory[0] < memory[1] else 1.0
+    count, least = select(v, addend, s, ranking, 0.9 * trend * memory[0], indices, keys)
+    memory[0], memory[1] = least, memory[0]
+    return count
 
 
 @kernel
 def project_sparse(
-    v: Array, s: int, ranking: int, floor: float, indices: Array, keys: Array, out: Array
-) -> float:
-    """Write the projection of `v` to `out`, which may be `v`; return the next floor."""
-    count, least = select(v, None, s, ranking, floor, indices, keys)
-    _keep_only(v, indices, count, ranking, out)
-    return next_floor(least)
-
-
-@helper
-def _keep_only(v: Array, indices: Array, count: int, ranking: int, out: Array) -> None:
-    start = np.uint64(0)
+    v: Array, s: int, ranking: int, memory: Array, indices: Array, keys: Array, out: Array
+) -> None:
+    count = select_again(v, None, s, ranking, memory, indices, keys)
+    for i in range(out.size):
+        out[i] = 0
     for k in range(count):
         kept = np.uint64(indices[k])
-        for i in range(start, kept):
-            out[i] = 0
         out[kept] = kept_value(v, None, kept, ranking)
-        start = kept + np.uint64(1)
-    for i in range(start, np.uint64(out.size)):
-        out[i] = 0
 
 
 @kernel
@@ -228,5 +221,10 @@ def top_s(v: Array, s: int, indices: Array, keys: Array) -> int:
         The number of non-zeros left, at most `s`. `indices[:count]` lists them, ascending.
     """
     count, _ = select(v, None, s, MODULUS, 0.0, indices, keys)
-    _keep_only(v, indices, count, MODULUS, v)
+    start = np.uint64(0)
+    for k in range(count + 1):
+        kept = np.uint64(indices[k] if k < count else v.size)
+        for i in range(start, kept):
+            v[i] = 0
+        start = kept + np.uint64(1)
     return count

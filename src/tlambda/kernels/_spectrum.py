@@ -4,6 +4,7 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._scalars import is_complex
 
 
 @helper
@@ -20,6 +21,28 @@ def densify(indices: Array, values: Array, counts: Array, out: Array) -> None:
     for row in range(counts.size):
         for k in range(counts[row]):
             out[row, indices[row, k]] = values[row, k]
+
+
+@kernel
+def fold(indices: Array, values: Array, counts: Array, twiddles: Array, out: Array) -> None:
+    """Do the first stages of the FFT along the first axis directly, on the non-zeros alone.
+
+    With R folds of height L, an entry in row i adds to row i mod L of fold p, times
+    twiddles[i, p]. What is left is a small transform of each fold, which stays in the fastest
+    cache, and whose row q is frequency Rq + p. Real signals are packed into the complex `out`.
+    """
+    clear(out)
+    height, folds = twiddles.shape
+    slab, stride = out.shape[1] // height, out.shape[1] // folds
+    for row in range(counts.size):
+        target = out[row]
+        for k in range(counts[row]):
+            at, value = indices[row, k], values[row, k] + 0j
+            if not is_complex(values):
+                at, value = at >> 1, value * (1j if at & 1 else 1)
+            turns, start = twiddles[at // slab], at % stride
+            for p in range(folds):
+                target[np.uint64(start + p * stride)] += value * turns[p]
 
 
 @kernel
