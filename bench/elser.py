@@ -18,17 +18,19 @@ from bench.timing import fft_pair, machine, seconds, table
 # The authors' C program (RRR, β = 0.5): mean iterations per solution over 30 starts.
 C_ITERATIONS = {"100E": 81, "140E": 223, "100H": 684, "175E": 1944}
 
-# The name, the method, and after how many steps to start afresh (None: only when it stalls).
+# The name, the method, and `restart`.
 METHODS = [
-    ("T_λ 0.8", tl.TLambda(0.8), None),
-    ("T_λ 0.8, restart at 300", tl.TLambda(0.8), 300),
-    ("T_λ 0.9", tl.TLambda(0.9), None),
-    ("T_λ 0.95 to 0.8, every 100", tl.TLambda(lambda k: 0.95 - 0.15 * (k % 100) / 100), None),
-    ("T_λ 0.95", tl.TLambda(0.95), None),
-    ("RAAR 0.9", tl.RAAR(0.9), None),
-    ("RAAR 0.95", tl.RAAR(0.95), None),
-    ("RRR 0.5", tl.RRR(0.5), None),
-    ("HIO 0.5", tl.HIO(0.5), None),
+    ("T_λ 0.8", tl.TLambda(0.8), 0),
+    ("T_λ 0.8, restart 200", tl.TLambda(0.8), 200),
+    ("T_λ 0.9", tl.TLambda(0.9), 0),
+    ("T_λ 0.95", tl.TLambda(0.95), 0),
+    ("T_λ 0.95, restart 1000", tl.TLambda(0.95), 1000),
+    ("T_λ 0.95 to 0.8, every 100", tl.TLambda(lambda k: 0.95 - 0.15 * (k % 100) / 100), 0),
+    ("RAAR 0.9", tl.RAAR(0.9), 0),
+    ("RAAR 0.95", tl.RAAR(0.95), 0),
+    ("HIO 0.5", tl.HIO(0.5), 0),
+    ("RRR 0.5", tl.RRR(0.5), 0),
+    ("RRR 0.5, restart 1000", tl.RRR(0.5), 1000),
 ]
 
 
@@ -60,24 +62,17 @@ def authors_share(instance, x):
     return np.sum(kept**2) / ((kept.sum() / 128) ** 2 + total)
 
 
-def measure(instance, starts, budget=None, restart=None, **options):
+def measure(instance, starts, **options):
     """Starts solved, and iterations and FFT pairs per solution, with failed runs charged too."""
     sets, pair = (instance.magnitudes, instance.constraint), fft_pair(128)
-    tl.retrieve_phase(*sets, goal=0.95, max_iter=3)
+    tl.retrieve_phase(*sets, goal=0.95, max_iter=8)
     solved = iterations = pairs = 0
-    for start in range(starts):
-        stream, left = np.random.default_rng(start), budget
-        while True:
-            steps = budget and min(left, restart or left)
-            unit, began = seconds(pair, 20), time.perf_counter()
-            result = tl.retrieve_phase(*sets, goal=0.95, seed=stream, max_iter=steps, **options)
-            pairs += (time.perf_counter() - began) / ((unit + seconds(pair, 20)) / 2)
-            iterations += result.iterations
-            success = authors_share(instance, result.x) > 0.95
-            left = budget and left - result.iterations
-            if success or not left:
-                break
-        solved += success
+    for seed in range(starts):
+        unit, began = seconds(pair, 20), time.perf_counter()
+        result = tl.retrieve_phase(*sets, goal=0.95, seed=seed, **options)
+        pairs += (time.perf_counter() - began) / ((unit + seconds(pair, 20)) / 2)
+        iterations += result.iterations
+        solved += authors_share(instance, result.x) > 0.95
     return solved, iterations / max(solved, 1), pairs / max(solved, 1)
 
 
@@ -103,7 +98,7 @@ def method_table(instances, starts):
             for instance in instances:
                 budget = max(1000, 3 * C_ITERATIONS.get(instance.name, 10_000))
                 solved, iterations, pairs = measure(
-                    instance, starts, budget, restart, method=method, outer=outer
+                    instance, starts, max_iter=budget, restart=restart, method=method, outer=outer
                 )
                 row.append(f"{iterations:.0f} / {pairs:.0f} ({solved})" if solved else "none")
             rows.append(row)

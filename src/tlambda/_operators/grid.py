@@ -103,8 +103,9 @@ class Transform:
         backward = fftw.plan(packed, packed, axes, inverse=True)
         numbers = np.arange(math.prod(leading)).reshape(leading)
         mirrors = np.roll(np.flip(numbers, axes[:-1]), 1, axes[:-1]).ravel()
-        turns = (-1j * np.exp(-1j * np.pi * np.arange(half) / half)).astype(rows.dtype)
-        arguments = (self.reals.reshape(-1, grid.pitch), mirrors, as_reals(turns))
+        turns = (-1j * np.exp(-1j * np.pi * np.arange(half + 1) / half)).astype(rows.dtype)
+        rows, spare = rows.reshape(-1, grid.spectrum_pitch), np.empty_like(turns)
+        arguments = (rows, as_reals(rows), mirrors, as_reals(turns), spare, as_reals(spare))
 
         def unpacking() -> None:
             forward()

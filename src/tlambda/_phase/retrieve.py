@@ -8,7 +8,7 @@ import numpy as np
 
 from tlambda import _checks
 from tlambda._machine import require_memory, worker_count
-from tlambda._methods import HIO, Method, TLambda, checked_method
+from tlambda._methods import RRR, Method, TLambda, checked_method
 from tlambda._optional import progress_bar
 from tlambda._parallel import on_threads
 from tlambda._phase.search import Plan, Search
@@ -63,6 +63,7 @@ def retrieve_phase(
     seed: Any = None,
     goal: float | None = None,
     max_iter: int | None = None,
+    restart: int | None = None,
     shrinkwrap: Shrinkwrap | bool = False,
     outer: str = "constraint",
     workers: int | None = None,
@@ -78,15 +79,19 @@ def retrieve_phase(
         Usually a `Support` or a `Sparse`; any of the package's sets will do.
     method
         For a `Support`, by default T_λ with λ = 1 − 0.3·(k/max_iter)³ (with a goal, that fall is
-        repeated every 1,000 steps). Otherwise ``HIO(0.5)``.
+        repeated every 1,000 steps). Otherwise ``RRR(0.5)``.
     starts, seed
         The number of random starts, and their seed. Every start runs to its own end, and the
         same seed gives the same starts whatever `workers` is.
     goal
         End a run once more than this share of the power of the image with the measured
-        magnitudes lies on the support. It needs a `Support` or a `Sparse`.
+        magnitudes lies on the support. It needs a `Support` or a `Sparse`. Up to 0.9999 the search
+        runs in single precision; the answer is projected and judged in that of the data.
     max_iter
         The most steps of each start: by default 1,000, or 50,000 with a goal.
+    restart
+        With a goal, a start draws new phases when it stalls or has not reached the goal in this
+        many steps, and then waits a fifth longer. By default 1,000 for a `Sparse`; 0 is never.
     shrinkwrap
         True or a `Shrinkwrap`, to tighten a loose `Support` as the image appears.
     outer
@@ -102,7 +107,9 @@ def retrieve_phase(
         Of the start with the least error, among those that reached the goal if any did. Its `x`
         satisfies the constraint.
     """
-    plan = _checked_plan(magnitude_set, constraint, method, goal, max_iter, shrinkwrap, outer)
+    plan = _checked_plan(
+        magnitude_set, constraint, method, goal, max_iter, restart, shrinkwrap, outer
+    )
     starts = _checks.integer("starts", starts, 1)
     workers, progress = min(worker_count(workers), starts), _checks.flag("progress", progress)
     shape = magnitude_set._shape
@@ -124,7 +131,7 @@ def retrieve_phase(
                 error=found.error,
                 share=found.share,
                 support=found.constraint.mask if isinstance(found.constraint, Support) else None,
-                iterate=search.engine.x,
+                iterate=search.engine.x.astype(plan.dtype),
                 status=status,
                 iterations=search.run.iterations,
                 change=search.run.change,
@@ -156,6 +163,7 @@ def _checked_plan(
     method: Any,
     goal: Any,
     steps: Any,
+    restart: Any,
     shrinkwrap: Any,
     outer: Any,
 ) -> Plan:
@@ -180,8 +188,12 @@ def _checked_plan(
     if steps is None:
         steps = _STEPS if goal is None else _STEPS_WITH_GOAL
     steps = _checks.integer("max_iter", steps, 1)
+    if restart is None:  # A few starts get trapped for good, and they would dominate the mean.
+        restart = 0 if goal is None or is_support else _STEPS
+    if (restart := _checks.integer("restart", restart)) and goal is None:
+        raise ValueError("restart needs a goal, to tell when to give up")
     if method is None:
-        method = _cooling(steps if goal is None else min(steps, _STEPS)) if is_support else HIO(0.5)
+        method = _cooling(steps if goal is None else min(steps, _STEPS)) if is_support else RRR(0.5)
     return Plan(
         magnitudes,
         constraint,
@@ -190,5 +202,6 @@ def _checked_plan(
         _checks.choice("outer", outer, ("constraint", "magnitudes")) == "magnitudes",
         goal,
         steps,
+        restart,
         shrinkwrap,
     )

@@ -20,6 +20,7 @@ from tlambda._types import Array, DType, default_rtol
 from tlambda.kernels._support import compare_on_support
 
 _STEPS_BETWEEN_LOOKS = 4
+_FINEST_SINGLE_GOAL = 0.9999
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Plan:
     magnitudes_outside: bool
     goal: float | None
     max_iter: int
+    restart: int
     shrinkwrap: Shrinkwrap | None
 
 
@@ -46,19 +48,27 @@ class Candidate:
     share: float
 
 
+def _search_dtype(plan: Plan) -> DType:
+    """Single precision, where the run ends at a goal far coarser than its rounding."""
+    is_coarse = plan.goal is not None and plan.goal <= _FINEST_SINGLE_GOAL
+    if is_coarse and 1e-20 < plan.magnitudes._measured_norm < 1e20:
+        return np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
+    return plan.dtype
+
+
 class Search:
     """These methods roam, so the last iterate need not be the best: the best one is kept."""
 
     def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
-        self._plan, self._constraint = plan, plan.constraint
+        self._plan, self._constraint, self._rng = plan, plan.constraint, rng
         self._shape = plan.magnitudes._shape
-        self._to_magnitudes = plan.magnitudes._bind(self._shape, plan.dtype)
-        self._to_constraint = self._constraint._bind(self._shape, plan.dtype)
         self._measured = plan.magnitudes._measured_norm
+        self._dtype = _search_dtype(plan)
+        self._to_magnitudes = plan.magnitudes._bind(self._shape, self._dtype)
         self._gain = _scaling.gain(self._measured)
-        maps = (self._to_constraint, self._to_magnitudes)
+        maps = (self._constraint._bind(self._shape, self._dtype), self._to_magnitudes)
         self.engine = engine = GeneralEngine(
-            *(maps[::-1] if plan.magnitudes_outside else maps), self._random_start(rng)
+            *(maps[::-1] if plan.magnitudes_outside else maps), self._random_start()
         )
         self.run = Run(engine, plan.method)
         images = (engine.a, engine.y)
@@ -68,13 +78,15 @@ class Search:
         self._closest_constraint = self._constraint
         self._winner: Candidate | None = None
 
-    def _random_start(self, rng: np.random.Generator) -> Array:
+    def _random_start(self) -> Array:
         """The measured magnitudes with the phases of noise, which fills the support if any."""
-        noise = rng.random(self._shape) - (0.0 if isinstance(self._constraint, Support) else 0.5)
+        noise = self._rng.random(self._shape) - (
+            0.0 if isinstance(self._constraint, Support) else 0.5
+        )
         if isinstance(self._constraint, Support):
             noise *= self._constraint.mask
         noise *= self._measured / math.sqrt(noise.size)
-        return self._apply(self._to_magnitudes, noise.astype(self._plan.dtype))
+        return self._apply(self._to_magnitudes, noise.astype(self._dtype))
 
     @staticmethod
     def _apply(project: Map, x: Array) -> Array:
@@ -96,7 +108,16 @@ class Search:
                 self._shrink(plan.shrinkwrap._support(self._image, step))
             return Status.STOPPED if abandoned.is_set() else None
 
-        status = self.run.drive(plan.max_iter, 0.0, default_rtol(plan.dtype), after_step)
+        patience = plan.restart or plan.max_iter
+        while True:
+            steps = min(patience, plan.max_iter - self.run.iterations)
+            status = self.run.drive(steps, 0.0, default_rtol(self._dtype), after_step)
+            may_restart = plan.restart and status in (Status.MAX_ITER, Status.CONVERGED)
+            if not may_restart or self.run.iterations == plan.max_iter or self._has_reached_goal():
+                break
+            patience += patience // 5
+            self._use(plan.constraint)
+            self.engine.x[...] = self._random_start()
         best = self._winner or min(
             self._judge(self._closest_image, self._closest_constraint),
             self._judge(self._image, self._constraint),
@@ -120,20 +141,23 @@ class Search:
         return self._winner is not None
 
     def _shrink(self, mask: Array) -> None:
-        self._constraint = Support(mask, **self._constraint._arguments()[1])
-        self._to_constraint = self._constraint._bind(self._shape, self._plan.dtype)
-        setattr(
-            self.engine, "inner" if self._plan.magnitudes_outside else "outer", self._to_constraint
-        )
+        self._use(Support(mask, **self._constraint._arguments()[1]))
         self._closest = math.inf  # A looser support always fits better, which is no merit.
 
+    def _use(self, constraint: Set) -> None:
+        self._constraint = constraint
+        place = "inner" if self._plan.magnitudes_outside else "outer"
+        setattr(self.engine, place, constraint._bind(self._shape, self._dtype))
+
     def _judge(self, image: Array, constraint: Set) -> Candidate:
-        x = self._apply(constraint._bind(self._shape, self._plan.dtype), image)
-        fitted = self._apply(self._to_magnitudes, x)
+        dtype = self._plan.dtype
+        to_magnitudes = self._plan.magnitudes._bind(self._shape, dtype)
+        x = self._apply(constraint._bind(self._shape, dtype), image.astype(dtype, copy=False))
+        fitted = self._apply(to_magnitudes, x)
         error = _scaling.norm(fitted - x) / (self._measured or 1.0)
         fitted[x == 0] = 0
         # Unmeasured frequencies count with the power that the supported part gives them.
-        whole = _scaling.norm(self._apply(self._to_magnitudes, fitted))
+        whole = _scaling.norm(self._apply(to_magnitudes, fitted))
         return Candidate(
             x, constraint, error, (_scaling.norm(fitted) / whole) ** 2 if whole else 1.0
         )
