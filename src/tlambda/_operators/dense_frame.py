@@ -80,7 +80,8 @@ class DenseFrame(Frame):
         mix_columns(self._columns, indices, values, counts, None, out)
 
     def adjoint(self, samples: Array) -> Array:
-        return np.matmul(samples, self._conjugate_rows, out=self._scratch.rows(len(samples)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.matmul(samples, self._conjugate_rows, out=self._scratch.rows(len(samples)))
 
     @functools.cached_property
     def _original_columns(self) -> Array:

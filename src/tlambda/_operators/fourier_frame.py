@@ -6,10 +6,18 @@ import math
 import numpy as np
 
 from tlambda._operators.frame import Frame
-from tlambda._operators.grid import Grid, Kind, shared_grid
+from tlambda._operators.grid import Grid, Kind, Transform, shared_grid
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
 from tlambda.kernels._gram import gram_from_psf
-from tlambda.kernels._spectrum import collect, densify, expand, fold, read_samples, write_samples
+from tlambda.kernels._spectrum import (
+    collect,
+    densify,
+    exchange_samples,
+    expand,
+    fold,
+    read_samples,
+    write_samples,
+)
 
 _FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
 
@@ -77,16 +85,22 @@ class FourierFrame(Frame):
 
     def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
         transform = self._grid.transform(len(counts))
+        taps = self._transform_sparse(transform, indices, values, counts)
+        read_samples(transform.spectrum, taps, self._read, out)
+
+    def _transform_sparse(
+        self, transform: Transform, indices: Array, values: Array, counts: Array
+    ) -> Array:
+        """Leave the spectra in the buffer; return the taps that find the samples there."""
         folds = self._grid.folds
-        if folds > 1 and _FOLDING_COST * folds * indices.shape[1] <= self.length:
-            taps, twiddles = self._folded
-            fold(indices, values, counts, twiddles, transform.spectrum)
-            transform.forward_folded()
-        else:
-            taps = self._taps
+        if folds == 1 or _FOLDING_COST * folds * indices.shape[1] > self.length:
             densify(indices, values, counts, transform.signal)
             transform.forward()
-        read_samples(transform.spectrum, taps, self._read, out)
+            return self._taps
+        taps, twiddles = self._folded
+        fold(indices, values, counts, twiddles, transform.spectrum)
+        transform.forward_folded()
+        return taps
 
     @functools.cached_property
     def _folded(self) -> tuple[Array, Array]:
@@ -102,10 +116,21 @@ class FourierFrame(Frame):
     def adjoint(self, samples: Array) -> Array:
         transform = self._grid.transform(len(samples))
         write_samples(samples, self._taps, self._write, transform.spectrum)
+        return self._signals(transform, len(samples))
+
+    def gradient(
+        self, sparse: tuple[Array, Array, Array], c: Array, z: Array, remainder: Array
+    ) -> Array:
+        transform = self._grid.transform(len(c))
+        read = self._transform_sparse(transform, *sparse), self._read
+        exchange_samples(transform.spectrum, read, c, remainder, (self._taps, self._write))
+        return self._signals(transform, len(c))
+
+    def _signals(self, transform: Transform, count: int) -> Array:
         transform.backward()
         if self._grid.kind == "half":
             transform.padding.fill(0)
-        return transform.signal[: len(samples)]
+        return transform.signal[:count]
 
     def predict(
         self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array

@@ -17,7 +17,7 @@ class Shrinkwrap:
     by the factor `decay` an update, down to `min_sigma`.
     """
 
-    threshold: float = 0.1
+    threshold: float = 0.05
     every: int = 20
     sigma: float = 3.0
     min_sigma: float = 1.5

@@ -11,7 +11,7 @@ from tlambda._operators.base import Operator
 from tlambda._operators.frame import InnerSolveError
 from tlambda._recovery import ladder
 from tlambda._recovery.answers import Answers, Settings, rounding_level
-from tlambda._recovery.quick import QuickRoute, block_rows
+from tlambda._recovery.quick import QuickRoute
 from tlambda._result import Status
 from tlambda._types import Array, DType
 
@@ -44,7 +44,7 @@ class Job:
     def solve(self, b: Array, s: int) -> Answers:
         """Answers to finite rows of `b`."""
         route = self._route(s)
-        size = block_rows(self.frame, route.s)
+        size = route.group
         if len(b) <= size:
             return self._solve_block(route, b)
         answers = Answers.unsolved(len(b), route.s, self.frame.dtype, Status.MAX_ITER)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tlambda._operators.frame import Frame
-from tlambda._recovery.answers import Answers, Settings
+from tlambda._recovery.answers import SCALARS, Answers, Settings
 from tlambda._result import Status
 from tlambda._types import Array, as_reals, default_rtol, read_only
 from tlambda.kernels._fit import fit_step, fit_with_gram
@@ -25,40 +25,33 @@ from tlambda.kernels._select import MODULUS, POSITIVE_PART, selection_scratch
 
 _MOST_FIT_STEPS = 500
 _BLOCK_BYTES = 512 << 10  # of signals: about what stays in a core's cache
+_GROUP_BYTES = 1 << 20  # of samples
 _LARGEST_BLOCK = 64
 
 
-def block_rows(frame: Frame, s: int) -> int:
-    """How many problems to run in lockstep: a power of four, as the transforms are planned."""
-    row_bytes = max(frame.length, min(s, frame.gram_limit) ** 2 // 2) * frame.dtype.itemsize
-    rows = _LARGEST_BLOCK
-    while rows > 1 and rows * row_bytes > _BLOCK_BYTES:
-        rows //= 4
-    return rows
-
-
 class _Block:
-    """The unfinished problems. Every attribute has one entry for each."""
+    """Some problems and how far they have come. Every attribute has one entry for each."""
 
     def __init__(self, frame: Frame, b: Array, s: int) -> None:
         count = len(b)
-        self.rows, self.b, self.c = np.arange(count), b, frame.whiten(b)
+        self.rows, self.c = np.arange(count), frame.whiten(b)
         self.scales, self.state = np.empty(count), np.zeros(count, ROW_STATE)
-        normalise(as_reals(self.c), self.scales, self.state)
         # A*A is about rank/n times the identity on a support, and this step undoes that.
-        self.steps = np.full(count, max(DEFAULT_STEP, math.prod(frame.shape) / frame.rank))
-        self.z = frame.adjoint(self.c).copy()
+        step = max(DEFAULT_STEP, math.prod(frame.shape) / frame.rank)
+        normalise(as_reals(self.c), step, self.scales, self.state)
         self.indices = np.zeros((count, s), np.int64)
         self.values = np.zeros((count, s), frame.dtype)
         self.counts = np.zeros(count, np.int64)
-        self.remainder = self.c.copy()
+        self.remainder = np.empty_like(self.c)
 
-    def take(self, chosen: Array, *omitted: str) -> "_Block":
+    def __getitem__(self, chosen: Array | slice) -> "_Block":
         part = _Block.__new__(_Block)
-        part.__dict__ = {
-            name: array[chosen] for name, array in self.__dict__.items() if name not in omitted
-        }
+        part.__dict__ = {name: array[chosen] for name, array in self.__dict__.items()}
         return part
+
+    def update(self, part: "_Block") -> None:
+        for name in ("state", "indices", "values", "counts", "remainder"):
+            getattr(self, name)[part.rows] = getattr(part, name)
 
     @property
     def sparse(self) -> tuple[Array, Array, Array]:
@@ -77,46 +70,60 @@ class QuickRoute:
         # About 2s entries of Gaussian noise exceed this many standard deviations.
         depth = math.log(max(1.0, frame.length / (2 * s + 16)))
         self._tail_factor = math.sqrt(depth) * (0.85 if frame.dtype.kind == "c" else 1.05)
+        self._triangle = s * (s + 1) // 2 if s <= frame.gram_limit else 0
+        row_bytes = max(frame.length, self._triangle) * frame.dtype.itemsize
+        self._lockstep = _LARGEST_BLOCK  # a power of four, as the transforms are planned
+        while self._lockstep > 1 and self._lockstep * row_bytes > _BLOCK_BYTES:
+            self._lockstep //= 4
+        # The most rows that `solve` should get: enough to share the set-up and the records.
+        samples = frame.sample_size * frame.sample_dtype.itemsize
+        self.group = max(self._lockstep, min(_LARGEST_BLOCK, _GROUP_BYTES // samples))
 
     def solve(self, b: Array, start: tuple[Array, Array] | None = None) -> Answers:
         """Solve finite rows of `b`. A single row may start from given positions and values."""
-        frame, last = self.frame, self._settings.max_iter
-        block = _Block(frame, b, self.s)
-        answers = Answers.unsolved(len(b), self.s, frame.dtype, Status.MAX_ITER)
+        group = _Block(self.frame, b, self.s)
         if start is not None:
-            count = block.counts[0] = start[0].size
-            block.indices[0, :count] = start[0]
-            block.values[0, :count] = start[1] / float(block.scales[0])
-        for number in range(1, last + 1):
-            if number > 1 or start is not None:
-                self._jump(block)
-                gradient = frame.gradient(block.sparse, block.c, block.z, block.remainder)
-            else:
-                gradient = block.z  # A step from a = 0 leaves it as it is.
-            limits = (self.ranking, self._tail_factor, self._rtol, number == last)
-            arguments = (gradient, *block.sparse, block.steps, block.state, *limits, *self._scratch)
-            finished = plain_step(*arguments)
-            if finished == len(block.rows):
-                self._record(block, number, answers)
-                break
-            if finished:
-                done = block.state["done"]
-                self._record(block.take(done, "z"), number, answers)
-                block = block.take(~done)
-        return answers
+            count = group.counts[0] = start[0].size
+            group.indices[0, :count] = start[0]
+            group.values[0, :count] = start[1] / float(group.scales[0])
+        for first in range(0, len(b), self._lockstep):
+            self._take_rounds(group, group[first : first + self._lockstep], start is not None)
+        return self._record(group, b)
 
-    def _jump(self, block: _Block) -> None:
+    def _take_rounds(self, group: _Block, block: _Block, has_start: bool) -> None:
+        frame, last, is_view = self.frame, self._settings.max_iter, True
+        z = frame.adjoint(block.c).copy()
+        for number in range(1, last + 1):
+            if number > 1 or has_start:
+                self._jump(block, z)
+                gradient = frame.gradient(block.sparse, block.c, z, block.remainder)
+            else:
+                gradient = z  # A step from a = 0 leaves it as it is.
+            limits = (self.ranking, self._tail_factor, self._rtol, number == last)
+            arguments = (gradient, *block.sparse, block.state, *limits, *self._scratch)
+            if not (finished := plain_step(*arguments)):
+                continue
+            if gradient is z:
+                block.remainder[...] = block.c
+            if not is_view:
+                group.update(block)
+            if finished == len(z):
+                return
+            going = ~block.state["done"]
+            block, z, is_view = block[going], z[going], False
+
+    def _jump(self, block: _Block, z: Array) -> None:
         while True:
-            self._fit(block)
+            self._fit(block, z)
             if not prune(*block.sparse, self._settings.nonneg, self._rtol / 4):
                 return
 
-    def _fit(self, block: _Block) -> None:
-        frame, s, count = self.frame, self.s, len(block.rows)
-        work = np.empty((count, 3, s), frame.dtype)
-        problem = (block.z, *block.sparse, work, block.state, self._exact)
-        if s <= frame.gram_limit:
-            triangles = np.empty((count, s * (s + 1) // 2), frame.dtype)
+    def _fit(self, block: _Block, z: Array) -> None:
+        frame, count = self.frame, len(z)
+        work = np.empty((count, 3, self.s), frame.dtype)
+        problem = (z, *block.sparse, work, block.state, self._exact)
+        if self._triangle:
+            triangles = np.empty((count, self._triangle), frame.dtype)
             frame.fill_gram(block.indices, block.counts, triangles)
             fit_with_gram(triangles, *problem, _MOST_FIT_STEPS)
             return
@@ -126,28 +133,26 @@ class QuickRoute:
             if not fit_step(frame.adjoint(block.remainder), *problem, step == 0, vectors):
                 return
 
-    def _record(self, block: _Block, rounds: int, answers: Answers) -> None:
-        model, state = self.frame.predict(*block.sparse, block.c, block.remainder), block.state
-        residual = _relative_misfit(model, block.scales, block.b)
+    def _record(self, group: _Block, b: Array) -> Answers:
+        model, state = self.frame.predict(*group.sparse, group.c, group.remainder), group.state
+        residual = _relative_misfit(model, group.scales, b)
         exact = residual <= self._rounding
         if (weights := self.frame.row_weights) is not None:
             # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.
-            weighted = _relative_misfit(model * weights, block.scales, block.b * weights)
+            weighted = _relative_misfit(model * weights, group.scales, b * weights)
             exact &= weighted <= self._rounding
+        scalars = np.empty(len(b), SCALARS)
         with np.errstate(over="ignore", invalid="ignore"):
-            block.values *= block.scales[:, None]
-        finite = np.isfinite(block.values).all(axis=1) & np.isfinite(state["change"])
-        scalars = answers.scalars[block.rows]
-        scalars["status"][state["converged"]] = Status.CONVERGED
-        scalars["status"][~finite] = Status.NON_FINITE
+            group.values *= group.scales[:, None]
+            scalars["change"] = state["change"] * group.scales
+            scalars["gap"] = state["gap"] * group.scales
+        finite = np.isfinite(group.values).all(axis=1) & np.isfinite(state["change"])
+        ending = np.where(state["converged"], Status.CONVERGED.value, Status.MAX_ITER.value)
+        scalars["status"] = np.where(finite, ending, Status.NON_FINITE.value)
         scalars["feasible"] = finite & (exact | (residual <= (self._settings.noise or -1.0)))
-        scalars["iterations"], scalars["residual"] = rounds, residual
-        scalars["change"], scalars["gap"] = (
-            state["change"] * block.scales,
-            state["gap"] * block.scales,
-        )
-        scalars["lam"] = 1 - 1 / np.minimum(block.steps, DEFAULT_STEP)
-        answers[block.rows] = Answers(*block.sparse, scalars)
+        scalars["iterations"], scalars["residual"] = state["rounds"], residual
+        scalars["lam"] = 1 - 1 / np.minimum(state["step"], DEFAULT_STEP)
+        return Answers(*group.sparse, scalars)
 
 
 def _relative_misfit(model: Array, scales: Array, b: Array) -> Array:

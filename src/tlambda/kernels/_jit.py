@@ -63,11 +63,16 @@ class _KernelCache(NullCache):
             _store.write(self._name(signature, compiled.codegen), payload)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=nogil, no_cfunc_wrapper=True, **_OPTIONS)(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, because waiting to get it back would outlast its work."""
+    return kernel(function, nogil=False)
 
 
 def helper(function: Function) -> Function:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._affine_step import sparse_distance
-from tlambda.kernels._jit import kernel
+from tlambda.kernels._jit import brief_kernel, kernel
 from tlambda.kernels._scalars import inner, like, squared_norm
 from tlambda.kernels._select import select
 
@@ -21,6 +21,8 @@ ROW_STATE = np.dtype(
         ("best", np.float64),  # the least misfit of earlier rounds
         ("slope", np.float64),  # ‖A*(c − Aa)‖² on the support
         ("target", np.float64),  # the slope at which a fit is exact
+        ("step", np.float64),  # μ
+        ("rounds", np.int64),
         ("change", np.float64),
         ("gap", np.float64),
         ("rough", np.bool_),  # the support is still moving, so a rough fit will do
@@ -35,8 +37,8 @@ DEFAULT_STEP = 1 / (1 - 0.45)
 
 
 @kernel
-def normalise(c: Array, scales: Array, state: Array) -> None:
-    """Divide each row of reals by a power of two near its mean size, exactly."""
+def normalise(c: Array, step: float, scales: Array, state: Array) -> None:
+    """Divide each row of reals by a power of two near its mean size, and start its state."""
     for row in range(c.shape[0]):
         samples = c[row]
         size = 0.0
@@ -50,7 +52,7 @@ def normalise(c: Array, scales: Array, state: Array) -> None:
             samples[i] *= factor
         now = state[row]
         now.energy = now.misfit = squared_norm(samples, samples.size)
-        now.best = np.inf
+        now.best, now.step = np.inf, step
 
 
 @kernel
@@ -76,7 +78,6 @@ def plain_step(
     indices: Array,
     values: Array,
     counts: Array,
-    steps: Array,
     state: Array,
     ranking: int,
     tail_factor: float,
@@ -91,7 +92,7 @@ def plain_step(
     for row in range(counts.size):
         v, at, a, old, now = gradient[row], indices[row], values[row], counts[row], state[row]
         # Ranking a/μ + g instead of a + μg spares a dense pass.
-        forth, back = like(a, steps[row]), like(a, 1 / steps[row])
+        forth, back = like(a, now.step), like(a, 1 / now.step)
         for k in range(old):
             v[at[k]] += back * a[k]
         # Off the support, v is much like noise of known power, which places the threshold.
@@ -103,6 +104,7 @@ def plain_step(
         now.converged = change < rtol * np.sqrt(squared_norm(fresh, count)) or change == 0
         now.done = now.converged or is_last or not change < np.inf
         now.change = change
+        now.rounds += 1
         if now.done:
             for k in range(old):
                 v[at[k]] -= back * a[k]
@@ -111,10 +113,10 @@ def plain_step(
             continue
 
         # A long step (λ near 1) finds the support sooner but can cycle. At μ = 1 nothing can.
-        if now.misfit > now.best * (1 - 1e-9) and steps[row] <= DEFAULT_STEP:
-            steps[row] = 1.0
-        elif now.misfit > 0.8 * now.best and steps[row] > DEFAULT_STEP:
-            steps[row] = max(DEFAULT_STEP, steps[row] / 2)
+        if now.misfit > now.best * (1 - 1e-9) and now.step <= DEFAULT_STEP:
+            now.step = 1.0
+        elif now.misfit > 0.8 * now.best and now.step > DEFAULT_STEP:
+            now.step = max(DEFAULT_STEP, now.step / 2)
         now.best = min(now.best, now.misfit)
         now.rough = count != old
         for k in range(count):
@@ -124,7 +126,7 @@ def plain_step(
     return finished
 
 
-@kernel
+@brief_kernel
 def prune(indices: Array, values: Array, counts: Array, nonneg: bool, tolerance: float) -> bool:
     """Drop entries that are only rounding, and negative ones if they are barred.
 

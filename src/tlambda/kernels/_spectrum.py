@@ -69,6 +69,22 @@ def write_samples(samples: Array, taps: Array, weights: Array, spectrum: Array) 
 
 
 @kernel
+def exchange_samples(
+    spectrum: Array,
+    read: tuple[Array, Array],
+    c: Array,
+    remainder: Array,
+    write: tuple[Array, Array],
+) -> None:
+    """Replace a spectrum by that of c minus its samples, in one call and so one GIL hand-over."""
+    read_samples(spectrum, read[0], read[1], remainder)
+    for row in range(c.shape[0]):
+        for k in range(c.shape[1]):
+            remainder[row, k] = c[row, k] - remainder[row, k]
+    write_samples(remainder, write[0], write[1], spectrum)
+
+
+@kernel
 def collect(b: Array, slots: Array, factors: Array, out: Array) -> None:
     """Sum b[j] into out[slots[j]], real and imaginary parts each times their own factor.
 
