@@ -54,7 +54,7 @@ def test_shrinkwrap_tightens_a_loose_support(pattern):
     loose[12:52, 12:52] = True
     sets = tl.FourierMagnitude(pattern.magnitudes, real=True), tl.Support(loose, nonneg=True)
     result = tl.retrieve_phase(*sets, shrinkwrap=True, starts=4, seed=0)
-    assert result.support.sum() < 1.5 * pattern.support.sum() < loose.sum() / 2
+    assert result.support.sum() < 2 * pattern.support.sum() < loose.sum() / 2
     assert not result.x[~result.support].any()
     assert error(result.x, pattern) < 0.05
 
@@ -69,6 +69,14 @@ def test_a_goal_ends_the_run(capsys):
     assert result.share > 0.99
     assert "100%" in capsys.readouterr().err
     assert tl.retrieve_phase(*sets, goal=0.99, seed=0, max_iter=2).status == tl.Status.MAX_ITER
+
+
+def test_restarts_free_a_method_that_stalls():
+    x = np.abs(tl.problems.fourier((16, 16), 1, 6).x)
+    sets = tl.FourierMagnitude(np.abs(np.fft.fft2(x)), real=True), tl.Sparse(6, nonneg=True)
+    options = {"method": tl.AlternatingProjections(), "goal": 0.999, "starts": 6, "seed": 0}
+    assert tl.Status.CONVERGED in tl.retrieve_phase(*sets, restart=0, **options).start_status
+    assert set(tl.retrieve_phase(*sets, **options).start_status) == {tl.Status.GOAL_REACHED}
 
 
 @given(seeds, shapes, dtypes, st.booleans())

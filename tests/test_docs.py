@@ -1,0 +1,69 @@
+"""The examples in the README and the docs run, and the reference is complete."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import tlambda as tl
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def text(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return "\n".join(re.findall(rf"```{language}\n(.*?)```", text(name), re.DOTALL))
+
+
+def run_python(name):
+    Path("example.py").write_text(blocks(name, "python"), encoding="utf-8")
+    finished = subprocess.run([sys.executable, "example.py"], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.parametrize("name", [n for n in PAGES if blocks(n, "python") and n != "cli.md"])
+def test_python_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_python(name)
+
+
+def test_command_line_examples(command):
+    scan, rows = tl.problems.paper(), tl.problems.gaussian(200, 1000, 20, batch=3, noise=0.005)
+    savemat(
+        "scan.mat", {"mask": scan.mask, "data": np.fft.fftshift(np.fft.fft2(scan.x)) * scan.mask}
+    )
+    np.save("M.npy", rows.matrix)
+    np.save("rows.npy", rows.b)
+    pattern = tl.problems.diffraction(48)
+    np.save("counts.npy", np.fft.fftshift(pattern.magnitudes**2))
+    np.savetxt("support.csv", pattern.support, "%d", ",")
+    for line in blocks("cli.md", "sh").splitlines():
+        assert command(line.removeprefix("tlambda "))[::2] == (0, "")
+    run_python("cli.md")
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for target in re.findall(r"\]\(([\w/.]+\.(?:md|png)|LICENSE)[#)]", text(name)):
+        assert (PAGES[name].parent / target).exists(), target
+
+
+@pytest.mark.parametrize("module", [tl, tl.kernels, tl.problems, tl.theory, tl.sklearn])
+def test_the_reference_has_every_public_name_with_its_arguments(module):
+    for name in module.__all__:
+        entry = re.search(rf"`{name}(?:\((.*?)\))?`", text("api.md"))
+        assert entry, name
+        if entry[1]:
+            listed = re.findall(r"(?:^|, )(\w+)", entry[1])
+            function = getattr(module, name)
+            actual = list(inspect.signature(getattr(function, "py_func", function)).parameters)
+            assert listed == (actual[: len(listed)] if "..." in entry[1] else actual)
