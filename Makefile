@@ -15,7 +15,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.dev
-	$(BIN)/pytest bench/test_speed.py --benchmark-columns=median,iqr,rounds --benchmark-sort=name
+	$(BIN)/pytest bench --benchmark-only --benchmark-columns=median,iqr,rounds --benchmark-sort=name
 
 targets: .venv/.dev
 	$(BIN)/python -m bench.targets
