@@ -49,6 +49,14 @@ def test_the_best_start_is_kept_whatever_the_workers(pattern):
     assert one.start_iterations.tolist() == [30] * 5
 
 
+@pytest.mark.parametrize("kind", [np.random.RandomState, np.random.SeedSequence])
+def test_other_kinds_of_seed_and_masked_magnitudes(pattern, kind):
+    sizes = np.ma.masked_greater(pattern.magnitudes, 100)
+    sets = tl.FourierMagnitude(sizes, known=~sizes.mask), tl.Support(pattern.support)
+    first, second = (tl.retrieve_phase(*sets, seed=kind(1), max_iter=3).x for _ in range(2))
+    assert np.array_equal(first, second)
+
+
 def test_shrinkwrap_tightens_a_loose_support(pattern):
     loose = np.zeros((64, 64), bool)
     loose[12:52, 12:52] = True

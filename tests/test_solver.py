@@ -139,6 +139,15 @@ def test_new_measurements_keep_the_iterate(problem, sets, order):
     assert_close(tl.solve(*sets).x, problem.x, 1e-10)  # The caller's set still has the old data.
 
 
+def test_the_history_follows_measurements_that_a_callback_sets(problem, sets):
+    def change_data(solver):
+        if solver.iterations == 5:
+            solver.set_measurements(2 * problem.b)
+
+    result = tl.solve(*sets, callback=change_data, history=True)
+    assert result.history.gap[-1] == result.gap < 1e-9
+
+
 def test_a_warm_start_from_a_fixed_point_stops_at_once(problem):
     sets = tl.Sparse(4), tl.Affine(problem.op, problem.b)
     assert tl.solve(*sets, tl.solve(*sets).iterate).iterations == 1

@@ -150,6 +150,13 @@ def test_observed_rates_are_never_worse_than_the_bound(rng, lam):
     assert theory.kappa(theta, lam) * norm(x) <= result.history.change[0]
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_rate_ignores_steps_at_rounding_level(dtype):
+    problem = tl.problems.paper(size=64, dtype=dtype)
+    sets = tl.Sparse(22), tl.Affine(problem.op, problem.b)
+    assert 0.5 < theory.observed_rate(tl.solve(*sets, rtol=0, max_iter=200, history=True)) < 0.7
+
+
 def test_the_rate_and_error_estimate_from_a_history():
     sets = subspace(line(0)), subspace(line(0.4))
     result = tl.solve(*sets, [1, 1], method=tl.TLambda(0), max_iter=30, history=True)

@@ -32,7 +32,8 @@ _MESSAGES = {
     Status.CONVERGED: "The change between two iterates fell below the tolerance.",
     Status.MAX_ITER: (
         "Did not converge within max_iter steps. Raise max_iter; if the change has stopped "
-        "falling, the sets may not meet: use TLambda with a smaller lam."
+        "falling, the sets may not meet: use TLambda with a smaller lam. If the answer is "
+        "zero, no relative test can pass: set atol."
     ),
     Status.NON_FINITE: (
         "The iterate became NaN or infinite. Check your own operators, and the scale of the data."

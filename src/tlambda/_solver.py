@@ -99,7 +99,7 @@ class Solver:
     ) -> Result:
         """Go on for up to `max_iter` more steps, as `solve` would."""
         atol, rtol, max_iter = _checked_options(atol, rtol, max_iter, history, callback, progress)
-        engine, has_gap = self._run.engine, is_set(self._outer) and is_set(self._inner)
+        has_gap = is_set(self._outer) and is_set(self._inner)
         changes: list[float] = []
         gaps: list[float] = []
 
@@ -108,13 +108,13 @@ class Solver:
             def after_step() -> Status | None:
                 if history:
                     if has_gap:
-                        gaps.append(engine.gap())
+                        gaps.append(self._run.engine.gap())
                     changes.append(self.change)
                 tick(1)
                 return Status.STOPPED if callback and _asks_to_stop(callback(self)) else None
 
             watched = history or progress or callback
-            tolerance = default_rtol(self._dtype) if rtol is None else rtol
+            tolerance = self._default_rtol() if rtol is None else rtol
             status = self._run.drive(max_iter, atol, tolerance, after_step if watched else None)
 
         gap = math.nan if has_gap else None
@@ -139,6 +139,10 @@ class Solver:
             if history
             else None,
         )
+
+    def _default_rtol(self) -> float:
+        ops = [item._op for item in (self._outer, self._inner) if isinstance(item, Affine)]
+        return max(map(default_rtol, [self._dtype, *(op._precision(self._dtype) for op in ops)]))
 
     def set_measurements(self, b: ArrayLike) -> None:
         """Replace the data of the one `Affine` set, keeping the plans and the iterate."""

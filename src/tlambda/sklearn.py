@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from tlambda import _checks
+from tlambda._machine import worker_count
 from tlambda._operators.matrix import Matrix
 from tlambda._optional import require
 from tlambda._recovery.answers import EFFORTS
@@ -109,8 +110,10 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _choose(self, features: Array, targets: Array) -> tuple[list[Array], Array]:
         """The chosen features and the iterations, for each target."""
         op = Matrix(features)
+        op._products.row_weights = None  # A sample near the mean must not count for more.
         if self.n_nonzero_coefs_ is not None:
-            workers = None if self.n_jobs == -1 else _checks.integer("n_jobs", self.n_jobs or 1, 1)
+            jobs = _checks.integer("n_jobs", self.n_jobs or 1, -(2**31))
+            workers = jobs if jobs > 0 else max(1, worker_count(None) + 1 + jobs)
             found = recover_batch(
                 op, targets, self.n_nonzero_coefs_, effort=self.effort, workers=workers
             )

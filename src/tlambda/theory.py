@@ -183,10 +183,12 @@ def _changes(history: Result | History | ArrayLike) -> Array:
 def observed_rate(history: Result | History | ArrayLike) -> float:
     """The factor by which the change fell a step, fitted to the second half of a history.
 
-    Steps after the change has come within rounding of zero (1e-14 of its peak) are left out.
+    Steps after the change has levelled off at rounding are left out.
     """
     changes = _changes(history)
-    meaningful = np.flatnonzero(changes > 1e-14 * changes.max())
+    peak, least = changes.max(), changes.min()
+    floor = max(1e-14 * peak, 5 * least if least < 1e-5 * peak else 0)
+    meaningful = np.flatnonzero(changes > floor)
     changes = changes[: meaningful[-1] + 1] if meaningful.size else changes[:0]
     tail = changes[max(0, min(changes.size // 2, changes.size - 2)) :]
     steps = np.flatnonzero(tail > 0)

@@ -113,9 +113,9 @@ class Operator(ABC):
             )
         return share > _PLAINLY_COMPLEX
 
-    def _amplifies_noise(self, dtype: DType) -> bool:
-        """Whether whitening can spoil a fit, so that the `plain` frame is worth a try."""
-        return False
+    def _precision(self, dtype: DType) -> DType:
+        """A dtype with the precision that products with signals of `dtype` really have."""
+        return dtype
 
     @abstractmethod
     def _forward(self, x: Array) -> Array: ...

@@ -2,17 +2,22 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from tlambda import _scaling
 from tlambda._operators.frame import Frame, ThreadScratch
-from tlambda._operators.row_scaling import row_weights
+from tlambda._operators.products import Products
 from tlambda._types import Array, DType, as_reals, complex_dtype
 from tlambda.kernels._columns import mix_columns
 from tlambda.kernels._gram import gram_from_columns, gram_from_table
 
 _LARGEST_GRAM_BYTES = 256 << 20
+
+
+def _split_rows(rows: Array) -> Array:
+    return np.stack([rows.real, rows.imag], axis=1).reshape(-1, rows.shape[1])
 
 
 class Factorisation:
@@ -21,15 +26,11 @@ class Factorisation:
     With `split`, each complex row counts as two real ones, as `as_reals` lays out the data.
     """
 
-    def __init__(self, matrix: Array, split: bool) -> None:
-        self.split = split
-        # Before splitting: an imaginary part that is only rounding must not be blown up.
-        self.row_weights = row_weights(np.abs(matrix).max(axis=1))
-        self.weights = np.ones(len(matrix)) if self.row_weights is None else self.row_weights
+    def __init__(self, matrix: Array, row_weights: Array | None, split: bool) -> None:
+        self.weights = np.ones(len(matrix)) if row_weights is None else row_weights
         rows = matrix * self.weights[:, None]
         if split:
-            rows = np.stack([rows.real, rows.imag], axis=1).reshape(-1, rows.shape[1])
-            self.weights = self.weights.repeat(2)
+            rows, self.weights = _split_rows(rows), self.weights.repeat(2)
         left, sigma, right = np.linalg.svd(rows, full_matrices=False)
         rounding = max(max(rows.shape) * np.finfo(float).eps, 4 * np.finfo(matrix.dtype).eps)
         rank = int(np.count_nonzero(sigma > rounding * sigma[0]))
@@ -50,19 +51,26 @@ class Factorisation:
 
 
 class DenseFrame(Frame):
-    """A = V*. The `plain` frame is diag(σ/σ₁)·V* instead, whose fits are those of M itself."""
+    """A = V*; or without `factors`, the plain frame."""
 
-    def __init__(self, matrix: Array, factors: Factorisation, dtype: DType, plain: bool) -> None:
-        self._matrix, self._split = matrix, factors.split
+    def __init__(self, products: Products, factors: Factorisation | None, dtype: DType) -> None:
+        self._matrix = matrix = products.matrix
+        self._split = dtype.kind != "c" and matrix.dtype.kind == "c"
         self.length = matrix.shape[1]
         self.shape, self.dtype, self.sample_dtype = (self.length,), dtype, dtype
-        self.rank = self.sample_size = factors.sigma.size
-        self.row_weights = factors.row_weights
+        self.row_weights = products.row_weights
         self.gram_limit = max(128, min(1024, math.isqrt(matrix.size)))
-        divisor = np.full_like(factors.sigma, factors.sigma[0]) if plain else factors.sigma
-        # Kept in double precision: its entries have the reciprocal scale of the matrix.
-        self._whitener = factors.weights[:, None] * factors.left.conj() / divisor
-        self._columns = np.array(factors.right.T * (factors.sigma / divisor), dtype, order="C")
+        # The whitener stays in double precision: it has the reciprocal scale of the matrix.
+        self._whitener: Any
+        if factors is None:
+            self._whitener = np.float64(1 / products.norm)
+            rows = (_split_rows(matrix) if self._split else matrix) * self._whitener
+        else:
+            self._whitener = factors.weights[:, None] * factors.left.conj() / factors.sigma
+            rows = factors.right
+        self.sample_size, self.rank = len(rows), min(rows.shape)
+        self.step = self.length / _scaling.norm(rows) ** 2
+        self._columns = np.array(rows.T, dtype, order="C")
         self._conjugate_rows = self._columns.conj().T if dtype.kind == "c" else self._columns.T
         self._scratch = ThreadScratch(self.length, dtype)
         self._gram: Array | None = None  # row j is A*A·eⱼ
@@ -71,7 +79,7 @@ class DenseFrame(Frame):
         if self.dtype.kind != "c":
             b = as_reals(b) if self._split else b.real
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports it.
-            return (b @ self._whitener).astype(self.dtype, copy=False)
+            return np.dot(b, self._whitener).astype(self.dtype, copy=False)
 
     def forward(self, x: Array, out: Array) -> None:
         np.matmul(x, self._columns, out=out[0])

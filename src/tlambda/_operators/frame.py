@@ -15,6 +15,9 @@ class InnerSolveError(RuntimeError):
 class Frame(ABC):
     """A matrix A with AA* = I and the row space of M, so that Mx = b reads Ax = whiten(b).
 
+    A *plain* frame is just M scaled to ‖A‖ ≤ 1. It cannot project, but the rounds of `recover`
+    work on it, and then fit M itself.
+
     Arrays hold one problem a row. Dense signals are padded to `length` entries; a sparse one
     lists ascending positions in that padding. A frame is shared between threads, and the arrays
     that it returns as scratch are the calling thread's until that thread's next call.
@@ -26,6 +29,7 @@ class Frame(ABC):
     sample_dtype: DType
     sample_size: int  # the length of Ax
     rank: int  # independent measurements, in numbers of the signal's kind
+    step: float  # about 1 over the diagonal of A*A
     gram_limit = 0  # the largest support on which `fill_gram` beats transforms
     row_weights: Array | None = None  # what evens out badly scaled rows of M
 

@@ -1,68 +1,31 @@
-"""A sparse matrix or linear operator as a frame, through LSQR."""
-
-from collections.abc import Callable
-from typing import Any
+"""A sparse matrix or linear operator as a frame, through its products alone."""
 
 import numpy as np
 
 from tlambda import _scaling
 from tlambda._operators.frame import Frame, InnerSolveError, ThreadScratch
-from tlambda._operators.row_scaling import row_weights
+from tlambda._operators.products import Products
 from tlambda._types import Array, DType, as_reals, complex_dtype, default_rtol
 from tlambda.kernels._spectrum import densify
 
 _MOST_INNER_STEPS = 5000
 
 
-class Products:
-    """Mx and M*b for anything that `Matrix` takes."""
-
-    def __init__(self, matrix: Any, dtype: DType) -> None:
-        self.matrix, self.dtype = matrix, dtype
-        self.is_operator = hasattr(matrix, "matvec")
-        self._transpose = None if self.is_operator else matrix.T
-
-    def forward(self, x: Array) -> Array:
-        return self._apply(self.matrix.matvec, x) if self.is_operator else self.matrix @ x
-
-    def adjoint(self, b: Array) -> Array:
-        if not self.is_operator:
-            return (self._transpose @ b.conj()).conj()
-        try:
-            return self._apply(self.matrix.rmatvec, b)
-        except NotImplementedError:
-            raise TypeError("M is a linear operator without an adjoint: give it rmatvec") from None
-
-    def _apply(self, product: Callable[[Array], Array], vector: Array) -> Array:
-        # Real operators may drop imaginary parts, and any may write to or keep their argument.
-        if vector.dtype.kind == "c" and self.dtype.kind != "c":
-            return self._apply(product, vector.real) + 1j * self._apply(product, vector.imag)
-        result = np.array(product(vector.astype(np.promote_types(vector.dtype, self.dtype))))
-        if result.dtype.kind == "c" and self.dtype.kind != "c":
-            raise TypeError(f"M declares dtype {self.dtype} but returned complex values")
-        return result.reshape(-1)
-
-
-class IterativeFrame(Frame):
-    """Without a basis of the row space, samples are signals that lie in it: A = M⁺M and A* = I."""
+class ProductFrame(Frame):
+    """The plain frame, A = M/‖M‖. For real signals a complex row counts as two."""
 
     def __init__(self, products: Products, dtype: DType) -> None:
         self._products = products
         m, self.length = map(int, products.matrix.shape)
         self.shape, self.dtype, self.sample_dtype = (self.length,), dtype, dtype
         self._split = dtype.kind != "c" and products.dtype.kind == "c"
-        self._equations = 2 * m if self._split else m
-        self.sample_size, self.rank = self.length, min(self._equations, self.length)
-        self._wide = np.promote_types(dtype, np.float64)
-        if not products.is_operator:
-            self.row_weights = row_weights(abs(products.matrix).max(axis=1).toarray().reshape(-1))
-        self._weights = np.ones(m) if self.row_weights is None else self.row_weights
-        # LSQR squares what it sees, so bring the matrix to unit scale.
-        probe = np.random.default_rng(0).standard_normal(self.length)
-        self._weights = self._weights / _scaling.power_of_two(
-            self._weights * products.forward(probe)
-        )
+        self.sample_size = self._equations = 2 * m if self._split else m
+        self.rank = min(self._equations, self.length)
+        self.row_weights = products.row_weights
+        self._weights: Array | np.float64 = np.float64(1 / products.norm)
         self._scratch = ThreadScratch(self.length, dtype)
+        probe = np.random.default_rng(0).standard_normal(self.length)
+        self.step = self.length / (_scaling.norm(self._matvec(probe)) ** 2 or 1)
 
     def _weighted(self, b: Array) -> Array:
         b = self._weights * b
@@ -78,17 +41,65 @@ class IterativeFrame(Frame):
         x = self._products.adjoint(self._weights * b)
         return x if self.dtype.kind == "c" else x.real
 
-    def _least_norm(self, b: Array) -> Array:
-        """M⁺b for weighted data."""
+    def _samples(self, weighted: Array) -> Array:
+        return weighted
+
+    def whiten(self, b: Array) -> Array:
+        return np.array([self._samples(self._weighted(row)) for row in b], self.dtype)
+
+    def forward(self, x: Array, out: Array) -> None:
+        out[0] = self._samples(self._matvec(x.astype(np.promote_types(x.dtype, float), copy=False)))
+
+    def _signals(self, indices: Array, values: Array, counts: Array) -> Array:
+        signals = self._scratch.rows(len(counts))
+        densify(indices, values, counts, signals)
+        return signals
+
+    def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
+        for x, image in zip(self._signals(indices, values, counts), out, strict=True):
+            self.forward(x, image[None])
+
+    def adjoint(self, samples: Array) -> Array:
+        out = self._scratch.rows(len(samples))
+        for row, x in zip(samples, out, strict=True):
+            x[...] = self._rmatvec(row.astype(np.promote_types(row.dtype, float), copy=False))
+        return out
+
+    def predict(
+        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
+    ) -> Array:
+        dtype = complex_dtype(self.dtype) if self._split else self.dtype
+        return np.array(
+            [*map(self._products.forward, self._signals(indices, values, counts))], dtype
+        )
+
+
+class IterativeFrame(ProductFrame):
+    """Without a basis of the row space, samples are signals that lie in it: A = M⁺M and A* = I."""
+
+    def __init__(self, products: Products, dtype: DType, precision: DType) -> None:
+        super().__init__(products, dtype)
+        self.sample_size, self.step = self.length, self.length / self.rank
+        self._wide, self._precision = np.promote_types(dtype, np.float64), precision
+        if self.row_weights is not None:
+            self._weights = self.row_weights
+
+    def adjoint(self, samples: Array) -> Array:
+        out = self._scratch.rows(len(samples))
+        out[...] = samples
+        return out
+
+    def _samples(self, weighted: Array) -> Array:
+        """M⁺b, by LSQR."""
         from scipy.sparse.linalg import LinearOperator, lsqr
 
-        if not np.isfinite(b).all():
+        if not np.isfinite(weighted).all():
             raise InnerSolveError("the operator returned NaN or infinity")
-        scale = _scaling.power_of_two(b)
-        b = (b / scale).astype(self._wide)
+        scale = _scaling.power_of_two(weighted)
+        b = (weighted / scale).astype(self._wide)
         shape = (self._equations, self.length)
         system = LinearOperator(shape, self._matvec, self._rmatvec, dtype=self._wide)
-        tolerance = np.finfo(self.dtype).eps
+        tolerance = np.finfo(self._precision).eps
         with np.errstate(all="ignore"):
             x, reason, steps, _, _, matrix_norm, *_ = lsqr(
                 system, b, atol=tolerance, btol=tolerance, conlim=0, iter_lim=_MOST_INNER_STEPS
@@ -96,7 +107,7 @@ class IterativeFrame(Frame):
             # LSQR trusts its recurrences, which a wrong adjoint or lost digits deceive.
             remainder = b - self._matvec(x)
             slope = np.linalg.norm(self._rmatvec(remainder))
-        left, allowed = np.linalg.norm(remainder), 100 * default_rtol(self.dtype)
+        left, allowed = np.linalg.norm(remainder), 100 * default_rtol(self._precision)
         fits = left <= allowed * np.linalg.norm(b) or slope <= allowed * matrix_norm * left
         if reason == 7 or not fits:
             raise InnerSolveError(
@@ -104,27 +115,3 @@ class IterativeFrame(Frame):
                 "or its adjoint is wrong"
             )
         return x * scale
-
-    def whiten(self, b: Array) -> Array:
-        return np.array([self._least_norm(self._weighted(row)) for row in b], self.dtype)
-
-    def forward(self, x: Array, out: Array) -> None:
-        out[0] = self._least_norm(self._matvec(x.astype(self._wide, copy=False)))
-
-    def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
-        densify(indices, values, counts, out)
-        for row in out:
-            self.forward(row, row[None])
-
-    def adjoint(self, samples: Array) -> Array:
-        out = self._scratch.rows(len(samples))
-        out[...] = samples
-        return out
-
-    def predict(
-        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
-    ) -> Array:
-        signals = self._scratch.rows(len(counts))
-        densify(indices, values, counts, signals)
-        dtype = complex_dtype(self.dtype) if self._split else self.dtype
-        return np.array([self._products.forward(x) for x in signals], dtype)

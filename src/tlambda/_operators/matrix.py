@@ -8,10 +8,12 @@ import numpy as np
 
 from tlambda import _checks, _scaling
 from tlambda._machine import require_memory
+from tlambda._operators.balancing import column_factors
 from tlambda._operators.base import Operator
 from tlambda._operators.dense_frame import DenseFrame, Factorisation
 from tlambda._operators.frame import Frame
-from tlambda._operators.iterative_frame import IterativeFrame, Products
+from tlambda._operators.iterative_frame import IterativeFrame, ProductFrame
+from tlambda._operators.products import Products
 from tlambda._types import Array, DType, is_single
 
 # Whitening weights the measurements unevenly by up to the condition number.
@@ -26,7 +28,7 @@ class Matrix(Operator):
     M
         A dense array, real or complex, which is copied and factored once; its rows may be
         dependent or badly scaled. Or a `scipy.sparse` matrix or a linear operator (SciPy, PyLops),
-        which is never made dense: each projection then runs LSQR.
+        which is never made dense: a projection then runs LSQR.
     real
         Signals are real, even if the matrix or the data are complex.
     """
@@ -61,16 +63,35 @@ class Matrix(Operator):
     def _factorisation(self, dtype: DType) -> Factorisation:
         split = dtype.kind != "c" and self._dtype.kind == "c"
         if split not in self._factorisations:
-            self._factorisations[split] = Factorisation(self._matrix, split)
+            weights = self._products.row_weights
+            self._factorisations[split] = Factorisation(self._matrix, weights, split)
         return self._factorisations[split]
 
     def _new_frame(self, dtype: DType, plain: bool) -> Frame:
         if self._is_dense:
-            return DenseFrame(self._matrix, self._factorisation(dtype), dtype, plain)
-        return IterativeFrame(self._products, dtype)
+            return DenseFrame(self._products, None if plain else self._factorisation(dtype), dtype)
+        if plain:
+            return ProductFrame(self._products, dtype)
+        return IterativeFrame(self._products, dtype, self._precision(dtype))
+
+    def _precision(self, dtype: DType) -> DType:
+        return self._dtype if self._products.is_operator and is_single(self._dtype) else dtype
 
     def _amplifies_noise(self, dtype: DType) -> bool:
-        return self._is_dense and self._factorisation(dtype).condition > _BENIGN_CONDITION
+        """Whether whitening can spoil a fit, so that the plain frame is worth a try."""
+        if not self._is_dense or self._products.row_weights is not None:
+            return True
+        return self._factorisation(dtype).condition > _BENIGN_CONDITION
+
+    @functools.cached_property
+    def _with_even_columns(self) -> tuple["Matrix", Array] | None:
+        """M·diag(factors) and the factors, if the columns differ much in norm."""
+        factors = column_factors(self._products.column_norms(), float(np.finfo(self._dtype).eps))
+        if factors is None:
+            return None
+        even = Matrix(self._products.with_columns_times(factors), real=self._real)
+        even._with_even_columns = None
+        return even, factors
 
     def _unreal_share(self, b: Array) -> float:
         if not (size := _scaling.norm(b)):

@@ -115,7 +115,7 @@ def retrieve_phase(
     shape = magnitude_set._shape
     image_bytes = math.prod(shape) * plan.dtype.itemsize
     require_memory(_BUFFERS * workers * image_bytes, f"{workers} run(s) on shape {shape}")
-    streams = _checks.generator("seed", seed).spawn(starts)
+    seeds = _checks.generator("seed", seed).integers(2**63, size=starts)
 
     errors, iterations = np.empty(starts), np.empty(starts, np.int64)
     statuses = np.empty(starts, np.uint8)
@@ -123,7 +123,7 @@ def retrieve_phase(
     with progress_bar(progress, starts * plan.max_iter, "step") as tick:
 
         def run(start: int, abandoned: threading.Event) -> PhaseResult:
-            search = Search(plan, streams[start])
+            search = Search(plan, np.random.default_rng(seeds[start]))
             status, found = search.finish(abandoned, tick)
             tick(plan.max_iter - search.run.iterations)
             return PhaseResult(

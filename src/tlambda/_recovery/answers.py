@@ -22,6 +22,7 @@ SCALARS = np.dtype(
         ("change", np.float64),
         ("gap", np.float64),
         ("residual", np.float64),
+        ("evened", np.float64),  # the residual with badly scaled rows evened out
         ("lam", np.float64),  # of the step that confirmed the answer
     ],
     align=True,
@@ -70,7 +71,7 @@ class Answers:
     @classmethod
     def unsolved(cls, rows: int, s: int, dtype: DType, status: Status) -> Self:
         scalars = np.empty(rows, SCALARS)
-        scalars[...] = (status, False, 0, math.nan, math.nan, math.nan, 0.0)
+        scalars[...] = (status, False, 0, math.nan, math.nan, math.nan, math.nan, 0.0)
         indices, counts = np.zeros((rows, s), np.int64), np.zeros(rows, np.int64)
         return cls(indices, np.zeros((rows, s), dtype), counts, scalars)
 
@@ -80,6 +81,17 @@ class Answers:
     def __setitem__(self, rows: Any, other: "Answers") -> None:
         self.indices[rows], self.values[rows] = other.indices, other.values
         self.counts[rows], self.scalars[rows] = other.counts, other.scalars
+
+    @property
+    def is_feasible(self) -> bool:
+        """Of the first row."""
+        return bool(self.scalars["feasible"][0])
+
+    def largest(self, s: int) -> tuple[Array, Array]:
+        """`support`, cut to its `s` largest entries."""
+        positions, values = self.support()
+        kept = np.sort(np.argsort(-np.abs(values), kind="stable")[:s])
+        return positions[kept], values[kept]
 
     def support(self) -> tuple[Array, Array]:
         """The indices and values of the first row's non-zeros."""

@@ -1,5 +1,8 @@
 """An operator with settings: takes rows of measurements through the routes that they need."""
 
+import contextlib
+import dataclasses
+import functools
 import math
 import threading
 
@@ -9,11 +12,12 @@ from tlambda import _scaling
 from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
 from tlambda._operators.frame import InnerSolveError
+from tlambda._operators.matrix import Matrix
 from tlambda._recovery import ladder
 from tlambda._recovery.answers import Answers, Settings, rounding_level
 from tlambda._recovery.quick import QuickRoute
 from tlambda._result import Status
-from tlambda._types import Array, DType
+from tlambda._types import Array, DType, default_rtol
 
 
 def working_bytes(op: Operator, s: int, dtype: DType) -> int:
@@ -32,94 +36,104 @@ class Job:
         s: int | None,
         abandoned: threading.Event | None = None,
     ) -> None:
-        self.op, self.settings, self._abandoned = op, settings, abandoned
-        self.n = math.prod(op.signal_shape)
-        dtype = settings.signal_dtype(op, data_dtype)
+        self.n, dtype = math.prod(op.signal_shape), settings.signal_dtype(op, data_dtype)
+        if settings.rtol is None and op._precision(dtype) != dtype:
+            settings = dataclasses.replace(settings, rtol=default_rtol(op._precision(dtype)))
+        self._op, self._settings, self._abandoned = op, settings, abandoned
         needed = working_bytes(op, min(s or 0, self.n), dtype)
         require_memory(needed, f"recovering a signal of shape {op.signal_shape}")
         self.frame = op._frame(dtype)
-        self.data_dtype = op._data_dtype(dtype, data_dtype)
+        self._given_dtype, self.data_dtype = data_dtype, op._data_dtype(dtype, data_dtype)
         self._rounding = rounding_level(op, data_dtype)
+        self._matrix = op if isinstance(op, Matrix) else None
+        self._is_iterative = self._matrix is not None and not self._matrix._is_dense
 
     def solve(self, b: Array, s: int) -> Answers:
         """Answers to finite rows of `b`."""
         route = self._route(s)
-        size = route.group
+        size = 1 if self._is_iterative else route.group
         if len(b) <= size:
-            return self._solve_block(route, b)
+            return self._solve_group(route, b)
         answers = Answers.unsolved(len(b), route.s, self.frame.dtype, Status.MAX_ITER)
         for first in range(0, len(b), size):
-            answers[first : first + size] = self._solve_block(route, b[first : first + size])
+            answers[first : first + size] = self._solve_group(route, b[first : first + size])
         return answers
 
     def _route(self, s: int, *, plain: bool = False) -> QuickRoute:
-        frame = self.op._frame(self.frame.dtype, plain=True) if plain else self.frame
-        return QuickRoute(frame, min(s, self.n), self.settings, self._rounding)
+        frame = self._op._frame(self.frame.dtype, plain=plain)
+        return QuickRoute(frame, min(s, self.n), self._settings, self._rounding)
 
-    def _solve_block(self, route: QuickRoute, b: Array) -> Answers:
-        try:
-            answers = route.solve(b)
-            if not answers.scalars["feasible"].all():
-                for row in np.flatnonzero(~answers.scalars["feasible"]).tolist():
-                    one = slice(row, row + 1)
-                    answers[one] = self._improve(route, b[one], answers[one])
-        except InnerSolveError:
-            answers = Answers.unsolved(len(b), route.s, self.frame.dtype, Status.INNER_SOLVE_FAILED)
-            for row in range(len(b) if len(b) > 1 else 0):  # The fault may be one row's alone.
-                answers[row : row + 1] = self._solve_block(route, b[row : row + 1])
+    def _solve_group(self, route: QuickRoute, b: Array) -> Answers:
+        if self._is_iterative:
+            return self.solve_one(b, route.s)
+        answers = route.solve(b)
+        if not answers.scalars["feasible"].all():
+            for row in np.flatnonzero(~answers.scalars["feasible"]).tolist():
+                one = slice(row, row + 1)
+                answers[one] = self._improve(route, b[one], answers[one], self._settings.effort)
         return answers
 
-    def _improve(self, route: QuickRoute, b: Array, best: Answers) -> Answers:
-        if self._abandoned is not None and self._abandoned.is_set():
+    def solve_one(
+        self, b: Array, s: int, start: tuple[Array, Array] | None = None, effort: str | None = None
+    ) -> Answers:
+        """The answer to one row, from given positions and values, and with another effort."""
+        route, effort = self._route(s), effort or self._settings.effort
+        if not self._is_iterative:
+            return self._improve(route, b, route.solve(b, start), effort)
+        with np.errstate(all="ignore"):  # A wrong adjoint makes fits diverge; the status tells.
+            # Plain fits first: they need no inner solves, and an exact one is a fixed point too.
+            best = self._adopt(b, self._route(s, plain=True).solve(b, start))
+            return self._improve(route, b, best, effort)
+
+    def _improve(self, route: QuickRoute, b: Array, best: Answers, effort: str) -> Answers:
+        """Try further routes, the cheapest first, while the answer is not feasible."""
+        if best.is_feasible or route.s == 0 or (self._abandoned and self._abandoned.is_set()):
             return best
-        best = self._unwhitened(route.s, b, best)
-        if not best.scalars["feasible"][0] and ladder.may_climb(self.settings.effort, route):
-            best = self._unwhitened(route.s, b, ladder.climb(route, b, best, self.settings.effort))
+        if self._even is not None:
+            job, factors = self._even
+            found = job.solve_one(b, route.s, effort=effort)
+            found.values *= factors[found.indices]
+            return ladder.better(best, self._adopt(b, found))
+        try:
+            best = self._plain_fits(b, route.s, best, greedy=effort != "fast")
+            if self._is_iterative and not best.is_feasible:
+                best = ladder.better(best, route.solve(b))
+            if not best.is_feasible and ladder.may_climb(effort, route):
+                best = ladder.climb(route, b, best, effort)
+                best = self._plain_fits(b, route.s, best, greedy=False)
+        except InnerSolveError:
+            best.scalars["status"] = Status.INNER_SOLVE_FAILED
         return best
 
-    def _unwhitened(self, s: int, b: Array, best: Answers) -> Answers:
-        """Try fits to M itself, as whitening an ill-conditioned matrix blows up noise."""
-        settled = best.scalars["feasible"][0] or self.settings.effort == "fast"
-        if settled or not self.op._amplifies_noise(self.frame.dtype):
+    @functools.cached_property
+    def _even(self) -> tuple["Job", Array] | None:
+        """The job with columns of one norm, as ranking by size overlooks the light ones."""
+        if self._matrix is None or (even := self._matrix._with_even_columns) is None:
+            return None
+        return Job(even[0], self._settings, self._given_dtype, 0, self._abandoned), even[1]
+
+    def _plain_fits(self, b: Array, s: int, best: Answers, greedy: bool) -> Answers:
+        """Fit M itself, as whitening an ill-conditioned matrix blows up noise."""
+        if best.is_feasible or not (
+            self._matrix and self._matrix._amplifies_noise(self.frame.dtype)
+        ):
             return best
         route = self._route(s, plain=True)
-        found = ladder.better(route.solve(b, best.support()), route.solve(b))
-        image = np.empty((1, self.frame.sample_size), self.frame.sample_dtype)
-        self.frame.forward_sparse(found.indices, found.values, found.counts, image)
-        found.scalars["gap"] = _scaling.norm(image - self.frame.whiten(b))
-        found.scalars["lam"] = 0.0
-        return ladder.better(best, found)
+        found = ladder.better(route.solve(b, best.support(), descend=True), route.solve(b))
+        if greedy and not found.is_feasible:
+            # One entry at a time tells similar columns apart, where taking s at once cannot.
+            grown, size = self._route(0, plain=True).solve(b), 0
+            while size < s:
+                size, spent = min(s, size + 1 + size // 32), grown.scalars["iterations"]
+                grown = self._route(size, plain=True).solve(b, grown.support(), descend=True)
+                grown.scalars["iterations"] += spent
+            found = ladder.better(found, ladder.better(grown, route.solve(b, grown.support())))
+        return ladder.better(best, self._adopt(b, found))
 
-    def solve_sparsest(self, b: Array) -> Answers:
-        """The answer to one row with the least s that is feasible, or else the best fit found."""
-        try:
-            return self._sparsest(b)
-        except InnerSolveError:
-            return Answers.unsolved(1, 0, self.frame.dtype, Status.INNER_SOLVE_FAILED)
-
-    def _sparsest(self, b: Array) -> Answers:
-        # Past half the measurements, a fit no longer singles out one signal.
-        most = self.n if self.frame.rank >= self.n else max(1, self.frame.rank // 2)
-        best, s = self._route(0).solve(b), 0
-        while s < most and not best.scalars["feasible"][0]:
-            s = min(most, 2 * s or 1)
-            best = ladder.better(best, self._resumed(s, b, best))
-        if not best.scalars["feasible"][0]:
-            best = self._improve(self._route(s), b, best)
-        too_few, s = 0, int(best.counts[0]) - 1  # Without noise, this first try ends the search.
-        while best.scalars["feasible"][0] and s > too_few:
-            trial = self._resumed(s, b, best)
-            if trial.scalars["feasible"][0]:
-                best, trial = trial, best
-            else:
-                too_few = s
-            best.scalars["iterations"] += trial.scalars["iterations"]
-            s = (too_few + int(best.counts[0])) // 2
-        return best
-
-    def _resumed(self, s: int, b: Array, earlier: Answers) -> Answers:
-        """An answer for `s` that starts from the largest entries of an earlier one."""
-        positions, values = earlier.support()
-        largest = np.sort(np.argsort(-np.abs(values), kind="stable")[:s])
-        start = positions[largest], values[largest]
-        return self._unwhitened(s, b, self._route(s).solve(b, start))
+    def _adopt(self, b: Array, found: Answers) -> Answers:
+        """Restate an answer from another frame in the terms of this one."""
+        found.scalars["lam"], found.scalars["gap"] = 0.0, math.nan
+        with contextlib.suppress(InnerSolveError), np.errstate(all="ignore"):
+            misfit = b - self._op._forward(self.frame.signal(*found.support()))
+            found.scalars["gap"] = _scaling.norm(self.frame.whiten(misfit))
+        return found

@@ -36,14 +36,18 @@ def may_climb(effort: str, route: QuickRoute) -> bool:
 
 def better(first: Answers, second: Answers) -> Answers:
     """The better of two answers to one problem, charged with the iterations of both."""
-
-    def merit(answer: Answers) -> tuple[bool, float]:
-        residual = float(answer.scalars["residual"][0])
-        return not answer.scalars["feasible"][0], math.inf if math.isnan(residual) else residual
-
-    best = min(first, second, key=merit)
-    best.scalars["iterations"] = first.scalars["iterations"] + second.scalars["iterations"]
-    return best
+    pair = (first, second)
+    residuals, evened = (
+        np.nan_to_num([answer.scalars[name][0] for answer in pair], nan=math.inf)
+        for name in ("residual", "evened")
+    )
+    winner = int(residuals[1] < residuals[0])
+    if first.is_feasible != second.is_feasible:
+        winner = int(second.is_feasible)
+    elif evened[winner] / 3 > evened[1 - winner]:  # It fits a few heavy rows and ignores the rest.
+        winner = 1 - winner
+    pair[winner].scalars["iterations"] = first.scalars["iterations"] + second.scalars["iterations"]
+    return pair[winner]
 
 
 def climb(route: QuickRoute, b: Array, best: Answers, effort: str) -> Answers:
@@ -53,7 +57,7 @@ def climb(route: QuickRoute, b: Array, best: Answers, effort: str) -> Answers:
         for steps, support in _roam(route, c, lam, growing, holding):
             best.scalars["iterations"] += steps
             best = better(best, route.solve(b, support))
-            if best.scalars["feasible"][0]:
+            if best.is_feasible:
                 return best
     return best
 

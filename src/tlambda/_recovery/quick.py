@@ -32,12 +32,10 @@ _LARGEST_BLOCK = 64
 class _Block:
     """Some problems and how far they have come. Every attribute has one entry for each."""
 
-    def __init__(self, frame: Frame, b: Array, s: int) -> None:
+    def __init__(self, frame: Frame, b: Array, s: int, step: float) -> None:
         count = len(b)
         self.rows, self.c = np.arange(count), frame.whiten(b)
         self.scales, self.state = np.empty(count), np.zeros(count, ROW_STATE)
-        # A*A is about rank/n times the identity on a support, and this step undoes that.
-        step = max(DEFAULT_STEP, math.prod(frame.shape) / frame.rank)
         normalise(as_reals(self.c), step, self.scales, self.state)
         self.indices = np.zeros((count, s), np.int64)
         self.values = np.zeros((count, s), frame.dtype)
@@ -79,9 +77,15 @@ class QuickRoute:
         samples = frame.sample_size * frame.sample_dtype.itemsize
         self.group = max(self._lockstep, min(_LARGEST_BLOCK, _GROUP_BYTES // samples))
 
-    def solve(self, b: Array, start: tuple[Array, Array] | None = None) -> Answers:
-        """Solve finite rows of `b`. A single row may start from given positions and values."""
-        group = _Block(self.frame, b, self.s)
+    def solve(
+        self, b: Array, start: tuple[Array, Array] | None = None, *, descend: bool = False
+    ) -> Answers:
+        """Solve finite rows of `b`. A single row may start from given positions and values.
+
+        To `descend` is to take only short steps, which never raise the misfit.
+        """
+        step = 1.0 if descend else max(DEFAULT_STEP, self.frame.step)
+        group = _Block(self.frame, b, self.s, step)
         if start is not None:
             count = group.counts[0] = start[0].size
             group.indices[0, :count] = start[0]
@@ -136,11 +140,11 @@ class QuickRoute:
     def _record(self, group: _Block, b: Array) -> Answers:
         model, state = self.frame.predict(*group.sparse, group.c, group.remainder), group.state
         residual = _relative_misfit(model, group.scales, b)
-        exact = residual <= self._rounding
+        evened = residual
         if (weights := self.frame.row_weights) is not None:
             # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.
-            weighted = _relative_misfit(model * weights, group.scales, b * weights)
-            exact &= weighted <= self._rounding
+            evened = _relative_misfit(model * weights, group.scales, b * weights)
+        exact = np.maximum(residual, evened) <= self._rounding
         scalars = np.empty(len(b), SCALARS)
         with np.errstate(over="ignore", invalid="ignore"):
             group.values *= group.scales[:, None]
@@ -151,6 +155,7 @@ class QuickRoute:
         scalars["status"] = np.where(finite, ending, Status.NON_FINITE.value)
         scalars["feasible"] = finite & (exact | (residual <= (self._settings.noise or -1.0)))
         scalars["iterations"], scalars["residual"] = state["rounds"], residual
+        scalars["evened"] = evened
         scalars["lam"] = 1 - 1 / np.minimum(state["step"], DEFAULT_STEP)
         return Answers(*group.sparse, scalars)
 

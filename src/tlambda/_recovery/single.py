@@ -11,6 +11,7 @@ from tlambda._operators.frame import Frame
 from tlambda._operators.matrix import as_operator
 from tlambda._recovery.answers import MOST_ROUNDS, Settings
 from tlambda._recovery.job import Job
+from tlambda._recovery.sparsest import sparsest
 from tlambda._result import Result, Status
 from tlambda._types import Array
 
@@ -70,7 +71,7 @@ def recover(
         The relative residual that noise explains, ‖error‖/‖b‖. Err on the high side.
     rtol
         The relative change at which a step confirms an answer: by default 1e-12 in double
-        precision and 2e-6 in single.
+        precision and 2e-6 in single. A looser one needs a `noise` as large, or nothing is feasible.
     max_iter
         The most rounds of one quick run. The result's `iterations` counts all routes.
     """
@@ -80,8 +81,8 @@ def recover(
     data = op._checked_data(b)
     job = Job(op, settings, data.dtype, s)
     frame, rows = job.frame, data.astype(job.data_dtype)[None]
-    answer = job.solve_sparsest(rows) if s is None else job.solve(rows, s)
-    status, feasible, iterations, change, gap, residual, lam = answer.scalars[0].item()
+    answer = sparsest(job, rows) if s is None else job.solve(rows, s)
+    status, feasible, iterations, change, gap, residual, _, lam = answer.scalars[0].item()
     if not feasible and frame.dtype.kind != "c":
         op._warn_unless_real(data, stacklevel=2)
     support = answer.support()

@@ -46,6 +46,8 @@ class FourierMagnitude(Set):
         norm: str = "backward",
         centered: bool = False,
     ) -> None:
+        if known is not None and isinstance(magnitudes, np.ma.MaskedArray):
+            magnitudes = np.where(np.ma.getmaskarray(magnitudes), np.nan, magnitudes.data)
         given = _checks.array("magnitudes", magnitudes, finite=False, real=True)
         if not 1 <= given.ndim <= 3 or given.size == 0:
             raise ValueError(f"magnitudes must have 1 to 3 dimensions, not shape {given.shape}")

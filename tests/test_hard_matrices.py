@@ -1,0 +1,85 @@
+"""`recover` on matrices that are far from Gaussian."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse
+from reference import assert_close, random
+from scipy.sparse.linalg import aslinearoperator
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
+from sklearn.linear_model import OrthogonalMatchingPursuit
+from sklearn.preprocessing import scale
+
+import tlambda as tl
+from tlambda.sklearn import SparseRegressor
+
+FORMS = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_columns_of_unequal_norm(rng, form, dtype):
+    matrix, x = random(rng, (100, 400), dtype) * np.geomspace(1, 100, 400), np.zeros(400)
+    x[::50] = 1
+    result = tl.recover(form(matrix), matrix @ x, 8, nonneg=dtype is complex)
+    assert result.feasible
+    assert_close(result.x, x, 1e-10)
+    assert result.gap < 1e-10
+
+
+@pytest.mark.parametrize("form", FORMS[:2])
+@pytest.mark.parametrize("factor", [1e-8, 5e-4])
+def test_a_dead_sensor_with_ordinary_noise(rng, form, factor):
+    matrix, x = random(rng, (100, 400)), np.r_[np.ones(5), np.zeros(395)]
+    matrix[0] *= factor
+    assert_close(tl.recover(form(matrix), matrix @ x + 0.01 * random(rng, 100), 5).x, x, 0.01)
+
+
+def test_a_heavy_row_with_noise_in_proportion(rng):
+    problem = tl.problems.gaussian(100, 400, 5, noise=1e-3, amplitudes="signs")
+    weights = np.r_[1e8, np.ones(99)]
+    found = tl.recover(weights[:, None] * problem.matrix, weights * problem.b, 5).x
+    assert_close(found, problem.x, 0.01)
+
+
+def test_a_row_that_is_only_rounding(rng):
+    x, frequencies = np.zeros(128), np.r_[64, rng.choice(np.arange(1, 64), 24, replace=False)]
+    x[[3, 40, 99]] = 1, -2, 3
+    angles, b = np.outer(frequencies, np.arange(128)) * np.pi / 64, np.fft.fft(x)[frequencies]
+    matrix = np.vstack([np.cos(angles), -np.sin(angles)])
+    assert_close(tl.recover(matrix, np.r_[b.real, b.imag], 3).x, x)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_deconvolution(rng, form, noise):
+    x = np.zeros(200)
+    x[[30, 80, 150]] = 1, -1, 0.5
+    blur = np.exp(-(np.subtract.outer(np.arange(200), np.arange(200)) ** 2) / 18)
+    result = tl.recover(form(blur), blur @ x + noise * random(rng, 200), 3, noise=10 * noise)
+    assert result.feasible
+    assert_close(result.x, x, noise or 1e-11)
+
+
+def test_a_single_precision_operator_with_double_data():
+    rows = pylops.Restriction(256, np.arange(0, 256, 3), dtype="f")
+    op, x = rows @ pylops.signalprocessing.DCT(256, dtype="f"), np.zeros(256)
+    x[[5, 77]] = 1
+    b = (op @ x).astype(float)
+    for result in (tl.recover(op, b, 2), tl.solve(tl.Sparse(2), tl.Affine(op, b))):
+        assert result.converged
+        assert_close(result.x, x, 1e-4)
+
+
+def test_unknown_sparsity_finds_what_the_true_one_does():
+    problem = tl.problems.gaussian(100, 400, 25, seed=1, amplitudes="signs")
+    assert_close(tl.recover(problem.op, problem.b).x, problem.x)
+
+
+@pytest.mark.parametrize("load", [load_diabetes, load_digits, load_breast_cancer])
+@pytest.mark.parametrize("s", [1, 3, 5, 8])
+def test_the_regressor_fits_real_data_no_worse_than_omp(load, s):
+    X, y = load(return_X_y=True)
+    X[0] = X[1:].mean(axis=0)  # Centring turns this sample into rounding.
+    theirs = OrthogonalMatchingPursuit(n_nonzero_coefs=s).fit(scale(X), y).score(scale(X), y)
+    assert SparseRegressor(s, n_jobs=-2).fit(X, y).score(X, y) >= theirs - 1e-9
