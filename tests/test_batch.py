@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -165,7 +166,7 @@ class KillsAWorkerMidway:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
-def test_a_dask_cluster_that_loses_a_worker(command):
+def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
     problem = paper(size=128, batch=600)
@@ -180,7 +181,9 @@ def test_a_dask_cluster_that_loses_a_worker(command):
         assert rows.pid is None
         assert_close(batch.x, problem.x)
 
+        monkeypatch.chdir(tmp_path)
         np.savez("scan.npz", mask=problem.mask, b=problem.b[:20])
         line = "recover --mask scan.npz:mask --data scan.npz:b --real --sparsity 85 --out x.npz"
-        assert command(f"{line} --scheduler {cluster.scheduler_address}")[0] == 0
+        line = f"-m tlambda {line} --scheduler {cluster.scheduler_address}"
+        subprocess.run([sys.executable, *line.split()], check=True)  # There it has no other client.
         assert_close(tl.load_result("x.npz")["values"], batch.values[:20])

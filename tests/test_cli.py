@@ -118,6 +118,34 @@ def test_bad_input_exits_with_2_before_solving(command, monkeypatch, line, messa
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [
+        ("Image data", 1),
+        ("Frequency data", 1),
+        ("image_re,image_im", 1),
+        ("# imag real", -1),
+        ("ImF,ReF", -1),
+        ("Imag part  Real part", -1),
+        ("im,re\nV,V", -1),
+        ("# magnitude phase", None),
+        ("freq,value", None),
+    ],
+)
+def test_what_a_header_says_of_two_columns(command, header, order):
+    np.savetxt("two.txt", np.c_[B[0].real, B[0].imag][:, ::order], header=header, comments="")
+    assert command(f"recover --mask mask.csv --data two.txt {SOLVE}")[0] == (0 if order else 2)
+    if order:
+        assert_close(stored_signals(), X[:1])
+
+
+def test_phase_warns_of_a_volume_and_of_half_a_pattern(command, rng):
+    np.save("stack.npy", np.abs(np.fft.fft2(rng.standard_normal((3, 16, 16))))[:, :, :8])
+    errors = command("phase --magnitudes stack.npy --sparsity 3 --real --max-iter 2")[2]
+    assert "one 3-D pattern" in errors
+    assert "far from symmetric" in errors
+
+
 def test_a_poor_fit_exits_with_3_and_is_still_written(command):
     code, _, errors = command("recover --mask mask.csv --data b.txt --sparsity 2 --out x.npz")
     assert (code, "--noise" in errors) == (3, True)

@@ -158,6 +158,32 @@ def test_a_file_that_is_cut_short_gets_a_message(tmp_path, name, rng):
             open_source(str(path)).read()
 
 
+@pytest.mark.parametrize("value", [0, 8, 14, 255])
+def test_no_damaged_byte_of_a_mat_file_crashes_the_reader(tmp_path, value):
+    sparse = scipy.sparse.csc_array(np.eye(2))
+    savemat(path := tmp_path / "a.mat", {"b": [1j, 2], "s": {"x": [1.0], "m": sparse}, "z": 1})
+    whole, refused = path.read_bytes(), 0
+    for place in range(128, len(whole)):
+        path.write_bytes(whole[:place] + bytes([value]) + whole[place + 1 :])
+        try:
+            open_source(f"{path}:b").read()
+        except FileError:
+            refused += 1
+    assert 0 < refused < len(whole) - 128
+
+
+def test_hdf5_data_that_lives_in_missing_or_short_files(tmp_path):
+    (tmp_path / "raw").write_bytes(bytes(80))
+    layout = h5py.VirtualLayout((3, 10), "f8")
+    layout[:] = h5py.VirtualSource("absent.h5", "x", (3, 10))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("virtual", layout)
+        file.create_dataset("external", (3, 10), "f8", external=[(tmp_path / "raw", 0, 240)])
+    for name, message in (("virtual", "absent.h5, which is missing"), ("external", "more than")):
+        with pytest.raises(FileError, match=message):
+            open_source(f"{tmp_path}/a.h5:{name}")
+
+
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
     (path := tmp_path / "a").write_text("old")
     with pytest.raises(ZeroDivisionError), atomic_file(path, replace=True) as file:

@@ -1,6 +1,7 @@
 """The `tlambda` command. It turns every failure into a message and an exit code."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -42,7 +43,8 @@ def _run(options: argparse.Namespace) -> bool:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"tlambda: warning: {message}", file=sys.stderr)
+    as_flags = re.sub(r"\b(real|centered)=", r"--\1", re.sub(r"^b ", "--data ", str(message)))
+    print(f"tlambda: warning: {as_flags}", file=sys.stderr)
 
 
 def _fail(message: str, error: BaseException, code: int) -> int:

@@ -30,6 +30,10 @@ examples:
       --goal 0.95 --out image.h5 --plot image.png
 """
 
+_PHASE_EXIT = (
+    "Without --goal, running all the steps is normal and exits with 0: judge the residual.\n"
+)
+
 METHODS = ("tlambda", "raar", "rrr", "hio", "dr", "ap")
 
 
@@ -59,7 +63,7 @@ def parser(version: str) -> argparse.ArgumentParser:
         (
             "phase",
             "find an image from its Fourier magnitudes",
-            _PHASE_EXAMPLES + "\n" + _FILES,
+            _PHASE_EXAMPLES + "\n" + _FILES + _PHASE_EXIT,
             _phase,
         ),
         (
@@ -73,6 +77,12 @@ def parser(version: str) -> argparse.ArgumentParser:
             commands.add_parser(name, help=summary, description=summary, epilog=epilog, **style)
         )
     return root
+
+
+def _file(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return text
 
 
 def _shape(text: str) -> list[int]:
@@ -95,11 +105,14 @@ def _order(text: str) -> str:
 def _recover(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     operator = command.add_mutually_exclusive_group(required=True).add_argument
-    operator("--mask", metavar="FILE", help="zeros and ones: the measured frequencies")
+    operator("--mask", type=_file, metavar="FILE", help="zeros and ones: the measured frequencies")
     operator(
-        "--indices", metavar="FILE", help="the same as flat indices, or a row of coordinates each"
+        "--indices",
+        type=_file,
+        metavar="FILE",
+        help="the same as flat indices, or a row of coordinates each",
     )
-    operator("--matrix", metavar="FILE", help="a measurement matrix, dense or sparse")
+    operator("--matrix", type=_file, metavar="FILE", help="a measurement matrix, dense or sparse")
     add("--shape", type=_shape, nargs="+", help="the signal's shape for --indices, such as 256x256")
     add("--one-based", action="store_true", help="--indices count from 1")
     add(
@@ -111,6 +124,7 @@ def _recover(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--data",
+        type=_file,
         metavar="FILE",
         required=True,
         help="samples, a zero-filled spectrum, or a stack of either",
@@ -141,11 +155,21 @@ def _recover(command: argparse.ArgumentParser) -> None:
 def _phase(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     pattern = command.add_mutually_exclusive_group(required=True).add_argument
-    pattern("--magnitudes", metavar="FILE", help="moduli of the whole spectrum, or a stack of them")
-    pattern("--intensities", metavar="FILE", help="the same, squared")
-    add("--known", metavar="FILE", help="zeros and ones: the pixels that were measured")
+    pattern(
+        "--magnitudes",
+        type=_file,
+        metavar="FILE",
+        help="moduli of the whole spectrum, or a stack of them",
+    )
+    pattern("--intensities", type=_file, metavar="FILE", help="the same, squared")
+    add("--known", type=_file, metavar="FILE", help="zeros and ones: the pixels that were measured")
     constraint = command.add_mutually_exclusive_group(required=True).add_argument
-    constraint("--support", metavar="FILE", help="zeros and ones: where the image may be non-zero")
+    constraint(
+        "--support",
+        type=_file,
+        metavar="FILE",
+        help="zeros and ones: where the image may be non-zero",
+    )
     constraint("--sparsity", type=int, metavar="S", help="the most non-zero pixels")
     add("--shrinkwrap", action="store_true", help="tighten --support as the image appears")
     add("--method", metavar="NAME[:VALUE]", help=f"one of {', '.join(METHODS)}, such as raar:0.9")

@@ -5,8 +5,10 @@ from argparse import Namespace
 
 import numpy as np
 
+from tlambda import _scaling
 from tlambda._cli.measurements import Measurements, fourier_operator, listed
 from tlambda._recovery.single import recover
+from tlambda._sets.magnitude import point_reflection
 from tlambda._types import Array, Shape
 
 _FEWEST_SAMPLES = 30
@@ -41,12 +43,39 @@ def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bo
     return bool(gathers or peaks)
 
 
+def warn_if_asymmetric(sizes: Array, known: Array | None, centered: bool) -> None:
+    """A real image has equal magnitudes at opposite frequencies."""
+    known = np.ones(sizes.shape, bool) if known is None else known
+    if centered:
+        sizes, known = np.fft.ifftshift(sizes), np.fft.ifftshift(known)
+    both = known & point_reflection(known)
+    both.flat[0] = False
+    apart, whole = (
+        _scaling.norm((sizes - point_reflection(sizes))[both]),
+        _scaling.norm(sizes[both]),
+    )
+    if apart > 0.55 * whole:  # Unrelated speckle gives 0.65.
+        warnings.warn(
+            "the pattern is far from symmetric, so it is not a real image's whole spectrum; "
+            "check --real, --nonneg and where the zero frequency is",
+            stacklevel=1,
+        )
+
+
 def suggest_conventions(
     options: Namespace, found: Measurements, b: Array, s: int, residual: float
 ) -> None:
     """After a poor fit, say so if another centring or order fits far better."""
     if found.indices is None:
         return
+    if len(found.rows) == 2 and b.dtype.kind != "c":
+        warnings.warn(
+            "the data was read as two real problems; if it is real and imaginary parts, "
+            "put them in two columns and pass --re-im",
+            stacklevel=1,
+        )
+    if options.indices and not options.one_based and found.indices.min() > 0:
+        warnings.warn("if the indices count from 1, pass --one-based", stacklevel=1)
     shape, centered = found.op.signal_shape, options.centered
     trials = [(found.indices, not centered, _flip_advice(centered))]
     if options.mask and not found.is_spectrum and len(shape) > 1:

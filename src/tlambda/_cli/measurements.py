@@ -1,8 +1,6 @@
 """From the files of `tlambda recover` to an operator and rows of samples."""
 
-import dataclasses
 import math
-import re
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass
@@ -11,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tlambda import _checks
+from tlambda._cli.columns import joined_parts
 from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout
 from tlambda._files.source import Source, open_source
 from tlambda._files.variable import FileError
@@ -18,9 +17,6 @@ from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import Matrix
 from tlambda._types import Array, Shape
-
-_NOT_A_PART = re.compile(r"mag|abs|amp|mod|phase|phi|angle|arg|ind|idx|freq|time", re.IGNORECASE)
-_IMAGINARY = re.compile(r"(?:^|[\W_])im(?:ag\w*)?(?:$|[\W_])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -48,8 +44,8 @@ def listed(mask: Array, order: str) -> Array:
     return np.ravel_multi_index(np.nonzero(mask.T)[::-1], mask.shape)
 
 
-def read_mask(flag: str, spec: str) -> tuple[Source, Array]:
-    source = open_source(spec, "point")  # Zeros and ones have no decimal comma to be told apart.
+def read_mask(flag: str, spec: str, decimal: str | None) -> tuple[Source, Array]:
+    source = open_source(spec, decimal or "point")  # In whole numbers, a comma is a separator.
     mask = _checks.mask(f"{flag} {spec}", source.read_squeezed())
     if not mask.any():
         raise FileError(f"{flag} {spec} is empty: all its entries are zero")
@@ -62,17 +58,17 @@ def load(options: Namespace) -> Measurements:
     if options.matrix:
         return _with_matrix(options, data)
     if options.mask:
-        source, mask = read_mask("--mask", options.mask)
+        source, mask = read_mask("--mask", options.mask, options.decimal)
         shape, indices = mask.shape, listed(mask, options.order or "C")
     else:
         shape = _checks.shape("--shape", [size for part in options.shape for size in part])
-        source = open_source(options.indices, "point")
+        source = open_source(options.indices, options.decimal or "point")
         indices = _read_indices(options, source, shape)
     op = fourier_operator(options, shape, indices, options.centered)
 
     # A full list of samples is as long as a 1-D spectrum, and is then what the data is taken for.
     items = [(indices.size,), shape]
-    data = _joined_parts(options, data, items, is_expected=True)
+    data = joined_parts(options, data, items, is_expected=True)
     found = layouts(data, items, options.batch_axis)
     if Layout(shape, None) in found[-1:] and not np.delete(data.read(), indices).any():
         found = found[-1:]
@@ -144,40 +140,13 @@ def _with_matrix(options: Namespace, data: Source) -> Measurements:
     source = open_source(options.matrix, options.decimal)
     op = Matrix(source.data if source.is_sparse else source.read(), real=options.real)
     items: list[Shape] = [(op.n_measurements,)]
-    data = _joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
+    data = joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
     layout = only_layout(data, layouts(data, items, options.batch_axis), items)
     rows = Stack(data, layout, lambda part: part)
     matrix = op._matrix
     parts = (matrix.data, matrix.indices, matrix.indptr) if source.is_sparse else (matrix,)
     fingerprints = {"operator": digest(np.array(matrix.shape), *parts), "data": rows.digest()}
     return Measurements(op, rows, None, False, [source.path, data.path], fingerprints)
-
-
-def _joined_parts(
-    options: Namespace, data: Source, items: list[Shape], is_expected: bool
-) -> Source:
-    """`data` as one complex vector, if its two columns are real and imaginary parts."""
-    is_pair = data.shape[1:] == (2,) and data.data.dtype.kind != "c"
-    if options.re_im and not is_pair:
-        raise FileError(f"--re-im needs two real columns, but {data.label} has shape {data.shape}")
-    names = [bool(_IMAGINARY.search(name)) for name in data.column_names]
-    if not options.re_im:
-        may_be = data.kind == "text" and data.shape[:1] in items and data.shape not in items
-        if not (is_pair and may_be) or options.batch_axis:
-            return data
-        is_named = sum(names) == 1
-        counts_up = data.shape[0] > 2 and np.all(np.diff(data.data[:, 0]) == 1)
-        is_other = counts_up or any(map(_NOT_A_PART.search, data.column_names))
-        if not is_named and (is_other or not is_expected):
-            raise FileError(
-                f"{data.label}: it is unclear what its two columns are. Pass --re-im for real and "
-                "imaginary parts, or --batch-axis last for two problems; convert anything else"
-            )
-    columns = data.read()
-    real, imag = columns.T[::-1] if names == [True, False] else columns.T
-    joined = np.empty(len(real), np.promote_types(_checks.working_dtype("--data", real.dtype), "F"))
-    joined.real, joined.imag = real, imag
-    return dataclasses.replace(data, data=joined)
 
 
 def _inspect_spectra(data: Source, rows: Stack, shape: Shape, indices: Array) -> str:

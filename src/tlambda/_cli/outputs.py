@@ -22,6 +22,7 @@ from tlambda._types import Array
 
 # They change how a job is run or shown, not its answer. Files count by content, not by name.
 _INCIDENTAL = {"out", "plot", "force", "json", "workers", "scheduler"}
+_DEFAULTS = {"order": "C", "norm": "backward"}
 _FILE_FLAGS = {"mask", "indices", "matrix", "data", "magnitudes", "intensities", "known", "support"}
 
 
@@ -37,6 +38,7 @@ class Outputs:
     ) -> None:
         self._options, self._replace = options, options.force
         given = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
+        given |= {name: value for name, value in _DEFAULTS.items() if given.get(name, "") is None}
         self._settings = {**given, "sha256": fingerprints, "tlambda_version": __version__}
         self._identity = fingerprints | {
             f"--{name.replace('_', '-')}": value

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -40,7 +41,7 @@ class _Problems:
         self._label = "--magnitudes" if options.magnitudes else "--intensities"
         source = open_source(options.magnitudes or options.intensities, options.decimal)
         masks = {
-            name: read_mask(f"--{name}", spec)
+            name: read_mask(f"--{name}", spec, options.decimal)
             for name in ("known", "support")
             if (spec := getattr(options, name))
         }
@@ -57,6 +58,11 @@ class _Problems:
             layout = Layout(source.shape[:axis] + source.shape[axis + 1 :], axis)
         else:
             layout = Layout(source.read_squeezed().shape, None)
+            if len(layout.item) == 3:
+                warnings.warn(
+                    f"{source.label} is read as one 3-D pattern; for a stack, pass --batch-axis",
+                    stacklevel=1,
+                )
         self.shape, self.rows = layout.item, Stack(source, layout, lambda part: part)
         kind = {"real": options.real, "nonneg": options.nonneg}
         self._constraint = (
@@ -133,6 +139,10 @@ def _arrays(result: PhaseResult) -> dict[str, Any]:
 
 def run(options: Namespace) -> bool:
     workers = worker_count(options.workers)
+    if options.max_iter is not None:
+        _checks.integer("--max-iter", options.max_iter, 1)
+    if options.shrinkwrap and not options.support:
+        raise ValueError("--shrinkwrap only goes with --support")
     problems = _Problems(options)
     total = len(problems.rows)
     size = total * math.prod(problems.shape) * (9 if options.real or options.nonneg else 17)
@@ -141,6 +151,8 @@ def run(options: Namespace) -> bool:
     first = problems.magnitudes(0)
     known = np.arange(first.size) if problems.known is None else np.flatnonzero(problems.known)
     hints.warn_if_miscentered(first.shape, known, first.ravel()[known], options.centered)
+    if options.real or options.nonneg:
+        hints.warn_if_asymmetric(first, problems.known, options.centered)
     began = time.perf_counter()
     summary: dict[str, Any]
     if problems.rows.is_batch:

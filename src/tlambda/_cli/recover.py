@@ -113,6 +113,10 @@ def _batch(options: Namespace, found: Measurements) -> bool:
         arrays = outputs.run_batch(total, max(1, rows), solve, {"signal_shape": shape})
     seconds = time.perf_counter() - began
     batch.warn_about(arrays, stacklevel=1)
+    if empty := int(np.count_nonzero(arrays["feasible"] & ~arrays["values"].any(axis=1))):
+        warnings.warn(
+            f"the answer is zero for {empty} problem(s); is their data missing?", stacklevel=1
+        )
     converged, residual = arrays["status"] == Status.CONVERGED, arrays["residual"]
     outputs.plot(plots.draw_batch, residual, arrays["iterations"])
     poor = np.flatnonzero(converged & ~arrays["feasible"])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +56,16 @@ class Dataset:
 
 def _held_bytes(stored: Any) -> float:
     """HDF5 reads what was never written as zeros, which would pass for measurements."""
-    if stored.is_virtual or stored.external:
+    if stored.is_virtual:
+        folder = Path(stored.file.filename).parent
+        for name in {source.file_name for source in stored.virtual_sources()} - {"."}:
+            if "%" not in name and not (folder / name).exists() and not Path(name).exists():
+                raise FileError(f"its data is in {name}, which is missing")
         return math.inf
+    if stored.external:
+        return sum(
+            min(size, os.path.getsize(name) - start) for name, start, size in stored.external
+        )
     if stored.chunks is None:
         return math.inf if stored.id.get_storage_size() else 0
     needed = math.prod(-(-n // c) for n, c in zip(stored.shape, stored.chunks, strict=True))

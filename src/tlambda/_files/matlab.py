@@ -4,6 +4,7 @@ import functools
 from pathlib import Path
 from typing import Any
 
+from tlambda._files.matlab_tags import check_structure
 from tlambda._files.variable import BEST_DEFLATE_RATIO, Variable, check_size
 from tlambda._types import Shape
 
@@ -15,8 +16,8 @@ def mat_variables(path: Path) -> dict[str, Variable]:
     from scipy.io import whosmat
 
     found = {}
-    for name, shape, kind in whosmat(path, appendmat=False):
-        load = functools.partial(_read, path, name, shape, kind)
+    for place, (name, shape, kind) in enumerate(whosmat(path, appendmat=False)):
+        load = functools.partial(_read, path, place, name, shape, kind)
         if kind == "struct" and shape == (1, 1):
             found.update(_fields(name, load()))
         elif not name.startswith("__"):
@@ -24,12 +25,13 @@ def mat_variables(path: Path) -> dict[str, Variable]:
     return found
 
 
-def _read(path: Path, name: str, shape: Shape, kind: str) -> Any:
+def _read(path: Path, place: int, name: str, shape: Shape, kind: str) -> Any:
     from scipy.io import loadmat
 
     if kind != "sparse":
         # MATLAB may store an entry in as little as one byte, and then compress it.
         check_size(shape, 8, held=8 * BEST_DEFLATE_RATIO * path.stat().st_size, streamed=False)
+    check_structure(path, place)
     return loadmat(path, appendmat=False, variable_names=[name])[name]
 
 

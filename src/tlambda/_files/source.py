@@ -28,7 +28,7 @@ class Source:
     path: Path
     kind: str  # "npy", "npz", "mat", "hdf5" or "text"
     data: Any
-    column_names: tuple[str, ...] = ()
+    header: tuple[str, ...] = ()
 
     @property
     def shape(self) -> Shape:
@@ -77,6 +77,8 @@ def _explained(label: str) -> Iterator[None]:
 
 
 def file_kind(path: Path) -> str:
+    if path.exists() and not path.is_file():  # A pipe could be read only once.
+        raise FileError("it is a directory or a pipe, not a regular file")
     with path.open("rb") as file:
         start = file.read(4104)
     if start.startswith(b"\x93NUMPY"):
@@ -91,7 +93,7 @@ def file_kind(path: Path) -> str:
     if start[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:
         return "mat"
     if path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5") or start.startswith(
-        b"MATLAB 7.3 MAT"
+        (b"MATLAB 7.3 MAT", b"MATLAB 5.0 MAT")
     ):
         raise FileError(f"it is not a {path.suffix} file, or it is cut short or damaged")
     return "text"
@@ -120,24 +122,27 @@ def _choose(variables: dict[str, Variable], name: str | None) -> Variable:
     if key in numeric:
         return numeric[key]
     if not numeric:
-        raise FileError("it holds no array of numbers (pickled objects are never loaded)")
+        raise FileError(
+            "it holds no array of numbers (text, cells and pickled objects are not read)"
+        )
     shown = [f"{key} {item.shape}" for key, item in list(numeric.items())[:_MOST_LISTED]]
     listed = ", ".join(shown) + (", …" if len(numeric) > _MOST_LISTED else "")
     if name is None:
         raise FileError(f"it holds several arrays; pick one with FILE:NAME from {listed}")
-    fault = "is not an array of numbers" if key in variables else "is not in it"
+    is_there = key in variables or any(other.startswith(f"{key}.") for other in variables)
+    fault = "is not an array of numbers" if is_there else "is not in it"
     raise FileError(f"{name!r} {fault}; it holds {listed}")
 
 
 def open_source(spec: str, decimal: str | None = None) -> Source:
     with _explained(spec):
         path, name = _locate(spec)
-        kind, names = file_kind(path), ()
+        kind = file_kind(path)
         if kind in ("npy", "text") and name is not None:
             raise FileError(f"it holds one array and no names, so leave out ':{name}'")
         if kind == "text":
             table = read_text(path, decimal)
-            return Source(spec, path, kind, table.values, table.names)
+            return Source(spec, path, kind, table.values, table.header)
         data = read_npy(path) if kind == "npy" else _choose(_variables(path, kind), name).open()
         if data.dtype.kind not in "biufc":
             raise FileError(f"it holds {data.dtype} values, not numbers")
@@ -145,7 +150,7 @@ def open_source(spec: str, decimal: str | None = None) -> Source:
             raise FileError(f"the array is empty, of shape {data.shape}")
         if hasattr(data, "check_format"):  # Sparse indices out of range would corrupt memory.
             data.check_format(full_check=True)
-        return Source(spec, path, "mat" if kind == "mat73" else kind, data, names)
+        return Source(spec, path, "mat" if kind == "mat73" else kind, data)
 
 
 def read_all(path: Path) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from tlambda._files.text_cells import content_lines, decode, number
+from tlambda._files.text_cells import all_lines, content_lines, decode, number
 from tlambda._files.variable import FileError
 from tlambda._machine import format_bytes
 from tlambda._types import Array
@@ -26,10 +26,10 @@ _CHOOSE = "say which with --decimal comma or --decimal point"
 
 @dataclass(frozen=True)
 class Table:
-    """Rows × columns, and the column names if a header gave them."""
+    """Rows × columns, and the lines above them, comments included."""
 
     values: Array
-    names: tuple[str, ...]
+    header: tuple[str, ...]
 
 
 def read_text(path: Path, decimal: str | None = None) -> Table:
@@ -46,7 +46,8 @@ def parse_table(raw: bytes, decimal: str | None = None) -> Table:
     text = decode(raw)
     if text.startswith("# Created by Octave") and text.count("# name:") > 1:
         raise FileError("it is Octave's text format with several variables; save it with -v7")
-    lines = content_lines(text)
+    raw_lines = all_lines(text)
+    lines = content_lines(raw_lines)
     first = next((i for i, (_, line) in enumerate(lines) if _is_all_numbers(line)), None)
     if first is None:
         if not lines:
@@ -56,10 +57,12 @@ def parse_table(raw: bytes, decimal: str | None = None) -> Table:
         raise FileError("it holds no row of numbers")
     above, body = lines[:first], lines[first:]
     delimiter = _delimiter(above, body, decimal)
-    rows = _without_margins(_split(body, delimiter))
+    padded = _split(body, delimiter)
+    rows = _without_margins(padded)
     values = _values(rows)
     _check_decimal_marks(rows, delimiter, decimal)
-    return Table(values, _column_names(_split(above, delimiter), values.shape[1]))
+    _check_header(_split(above, delimiter), padded[0], values, delimiter)
+    return Table(values, tuple(filter(str.strip, raw_lines[: body[0][0] - 1])))
 
 
 def _is_all_numbers(line: str) -> bool:
@@ -101,6 +104,7 @@ def _delimiter(above: Lines, body: Lines, decimal: str | None) -> str:
     if above and (declared := re.fullmatch(r'"?sep=(.)"?', above[0][1].strip(" "))):
         return declared[1]
     delimiter = _likely_delimiter(body)
+    body = [(place, line.strip().rstrip(";")) for place, line in body]
     with_comma = [entry for entry in body if "," in entry[1] and '"' not in entry[1]]
     if delimiter in ",;" or not with_comma or any(len(line.split()) > 1 for _, line in body):
         return delimiter
@@ -172,19 +176,27 @@ def _check_decimal_marks(rows: Rows, delimiter: str, decimal: str | None) -> Non
             )
 
 
-def _column_names(above: Rows, width: int) -> tuple[str, ...]:
-    """Also makes sure that no damaged row of data is passed over as a title."""
-    filled: list[str] = []
+def _check_header(above: Rows, first: tuple[int, list[str]], values: Array, delimiter: str) -> None:
+    """Make sure that no damaged row is passed over as a title, and no header taken for a row."""
+    width, filled = values.shape[1], []
     for place, cells in above:
-        filled = [cell for cell in cells if cell]
-        suspect = [bool(_STARTS_LIKE_NUMBER.match(c) or _MISSING.fullmatch(c)) for c in filled]
-        numbers = sum(number(cell) is not None for cell in filled)
-        if len(filled) == width and (
-            suspect[0] or 2 * numbers > width or number(filled[0]) is not None
-        ):
-            bad = next((cell for cell in filled if number(cell) is None), filled[0])
+        filled = [cell for cell in cells if cell] or [""]
+        numbers = [cell for cell in filled if number(cell) is not None]
+        if delimiter == " " and len(numbers) == 1 and numbers[0].isdigit() and filled[0].isalpha():
+            continue  # like "Scan 12"
+        begins_so = _STARTS_LIKE_NUMBER.match(filled[0]) or _MISSING.fullmatch(filled[0])
+        is_like_a_row = len(filled) == width and (begins_so or 2 * len(numbers) >= width)
+        if is_like_a_row or filled[0] in numbers:
+            bad = next((cell for cell in filled if cell not in numbers), filled[0])
             raise FileError(
                 f"line {place}: {bad[:40]!r} is not a number; if the line is a title, "
                 "start it with #"
             )
-    return tuple(filled) if len(filled) == width else ()
+    place, cells = first
+    if delimiter != " " and width < len(filled) == len(cells) and not cells[-1]:
+        raise FileError(f"line {place}, column {len(cells)}: the cell is empty")
+    if width > 2 and cells == [*map(str, range(width))] and (np.round(values) != values).any():
+        raise FileError(
+            f"line {place} only counts from 0, like a header of column numbers; if it is one, "
+            "start it with #, and if not, write 0.0"
+        )

@@ -16,9 +16,15 @@ _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_UNSIGNED}[ij])", re.IGN
 _PLAIN = r"[+-]?[\d.]+(?:[edq][+-]?\d+)?"
 _PAIR = re.compile(rf"\( *({_PLAIN}) *, *\+?({_PLAIN}) *\)", re.IGNORECASE)
 
-# "#N/A" is a spreadsheet's missing value and "5%" a number, so neither starts a comment.
+_LONE_COMPLEX = re.compile(rf"^(\s*{_PLAIN}) +(?=[+-]{_PLAIN}[ij]\s*$)", re.IGNORECASE)
+
+# Not comments: a spreadsheet's "#N/A" or "#DIV/0!", old C's "1.#INF", and the numbers in "5% 6%".
 _COMMENT = re.compile(
-    r"""^\s*"?\s*(?:%|//|!|\#(?!N/A|[A-Z/0]+[!?])).*|\s*\#(?!N/A|[A-Z/0]+[!?]|\#).*|\s(?:%|//|!)\s*[^\d\s,;+-].*"""
+    r"""^\s*"?\s*(?:%|//|!).*
+    | \s*\#(?!N/[A-Z]|NV\b|[A-Z/0]+[!?]|IN[DF]|[QS]NAN).*
+    | \s*(?:%|//|(?<![A-Z0])!)(?=.*[A-Za-z]{2}).*
+    | \s(?://|!|%(?![^%]*%|\s*[,;]|\s*$)).*""",
+    re.VERBOSE,
 )
 
 _MARKS = (
@@ -48,14 +54,19 @@ def decode(raw: bytes) -> str:
     return text
 
 
-def content_lines(text: str) -> list[tuple[int, str]]:
+def all_lines(text: str) -> list[str]:
+    return re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
+
+
+def content_lines(text: list[str]) -> list[tuple[int, str]]:
     """The numbered lines that hold something, without comments."""
     lines = []
-    for number, line in enumerate(re.split("\r\n|[\r\n\x85\u2028\u2029]", text), 1):
+    for number, line in enumerate(text, 1):
         if any(mark in line for mark in "#%/!"):
             line = _COMMENT.sub("", line)
         if re.search(r'[^\s,;"]', line):
             line = _SPACED_COMPLEX.sub(r"\1", line.replace("\u2212", "-"))
+            line = _LONE_COMPLEX.sub(r"\1", line)
             lines.append((number, _PAIR.sub(r"\1+\2j", line) if "(" in line else line))
     return lines
 
@@ -63,7 +74,7 @@ def content_lines(text: str) -> list[tuple[int, str]]:
 def number(cell: str) -> float | complex | None:
     """The value of a cell, with a comma or a point as its decimal mark; None if it has none."""
     cell = cell.lower()
-    if cell[:1] == "(" and cell[-1:] == ")":
+    if cell[:1] == "(" and cell[-2:] in ("i)", "j)"):  # A real one may be an accountant's minus.
         cell = cell[1:-1].strip()
     if _REAL.fullmatch(cell):
         return float(cell.translate(_TO_PYTHON))

@@ -114,7 +114,8 @@ def retrieve_phase(
     workers, progress = min(worker_count(workers), starts), _checks.flag("progress", progress)
     shape = magnitude_set._shape
     image_bytes = math.prod(shape) * plan.dtype.itemsize
-    require_memory(_BUFFERS * workers * image_bytes, f"{workers} run(s) on shape {shape}")
+    needed = _BUFFERS * workers * image_bytes + 32 * starts
+    require_memory(needed, f"{starts} start(s) on shape {shape}")
     seeds = _checks.generator("seed", seed).integers(2**63, size=starts)
 
     errors, iterations = np.empty(starts), np.empty(starts, np.int64)

@@ -79,7 +79,7 @@ def _on_dask(
     tasks: Iterable[Any],
     limit: int,
 ) -> Iterator[tuple[Any, Any]]:
-    from distributed import wait
+    from distributed import as_completed
 
     def submit(*call: Any) -> Any:
         # Inputs go through the scheduler on purpose: scattered ones would die with a worker.
@@ -87,12 +87,13 @@ def _on_dask(
             warnings.filterwarnings("ignore", "Sending large graph")
             return client.submit(*call, pure=False)
 
+    # Not distributed.wait below, which insists on a default client.
     held = submit(bytes, payload)
     yield from as_finished(
         lambda task: submit(_call_packed, token, held, _pickled(arguments(task))),
         tasks,
         limit,
-        wait=lambda futures: wait(futures, return_when="FIRST_COMPLETED").done,
+        wait=lambda futures: [next(as_completed(futures, loop=client.loop))],
     )
 
 

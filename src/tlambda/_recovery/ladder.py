@@ -46,6 +46,9 @@ def better(first: Answers, second: Answers) -> Answers:
         winner = int(second.is_feasible)
     elif evened[winner] / 3 > evened[1 - winner]:  # It fits a few heavy rows and ignores the rest.
         winner = 1 - winner
+    has_failed = any(a.scalars["status"][0] == Status.INNER_SOLVE_FAILED for a in pair)
+    if has_failed and not pair[winner].is_feasible:
+        pair[winner].scalars["status"] = Status.INNER_SOLVE_FAILED
     pair[winner].scalars["iterations"] = first.scalars["iterations"] + second.scalars["iterations"]
     return pair[winner]
 
