@@ -49,12 +49,12 @@ def clocked():
     def timed_plan(*arguments, inverse):
         return clock("inverse FFT" if inverse else "forward FFT", plan(*arguments, inverse))
 
-    for name in ("solve", "recover", "recover_batch", "retrieve_phase"):
+    for name in ("solve", "recover", "recover_batch", "retrieve_phase", "problems"):
         getattr(tl, name, None)  # Loads the modules to patch.
     with contextlib.ExitStack() as patches:
         patches.enter_context(mock.patch.object(fftw, "plan", timed_plan))
         patches.enter_context(mock.patch.object(grid, "_grids", {}))
-        for name in ("whiten", "adjoint"):
+        for name in ("whiten", "back_projection"):
             timed = clock("BLAS", getattr(DenseFrame, name))
             patches.enter_context(mock.patch.object(DenseFrame, name, timed))
         for module in [m for name, m in sys.modules.items() if name.startswith("tlambda._")]:

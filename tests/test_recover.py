@@ -70,9 +70,11 @@ def test_the_answer_is_a_fixed_point_and_its_figures_are_true(rng, s, nonneg, is
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_a_support_too_large_for_a_gram_matrix(dtype):
-    problem = fourier((64, 64), 1600, 240, dtype=dtype)
-    result = tl.recover(problem.op, problem.b, 260, effort="fast")
+@pytest.mark.parametrize("shape", [(4096,), (128, 160), (32, 20, 32)])
+def test_a_support_too_large_for_a_gram_matrix(dtype, shape):
+    problem = fourier(shape, 3000, 410, dtype=dtype)
+    result = tl.recover(problem.op, problem.b, 425, effort="fast")
+    assert result.iterations < 10
     assert result.feasible
     assert_close(result.x, problem.x, tolerance(dtype))
 

@@ -18,6 +18,10 @@ def complex_dtype(dtype: DType) -> DType:
     return np.dtype(dtype.char.upper())
 
 
+def single_dtype(dtype: DType) -> DType:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
 def is_single(dtype: DType) -> bool:
     return dtype.char in "fF"
 

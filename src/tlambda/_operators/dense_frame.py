@@ -88,8 +88,11 @@ class DenseFrame(Frame):
         mix_columns(self._columns, indices, values, counts, None, out)
 
     def adjoint(self, samples: Array) -> Array:
+        return self.back_projection(samples, self._scratch.rows(len(samples)))
+
+    def back_projection(self, c: Array, out: Array | None = None) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.matmul(samples, self._conjugate_rows, out=self._scratch.rows(len(samples)))
+            return np.matmul(c, self._conjugate_rows, out=out)
 
     @functools.cached_property
     def _original_columns(self) -> Array:

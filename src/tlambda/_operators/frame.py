@@ -55,6 +55,10 @@ class Frame(ABC):
     ) -> Array:
         """A new array Ma, given what `gradient` left in `remainder`, which it may destroy."""
 
+    def back_projection(self, c: Array) -> Array:
+        """A new array A*c."""
+        return self.adjoint(c).copy()
+
     def gradient(
         self, sparse: tuple[Array, Array, Array], c: Array, z: Array, remainder: Array
     ) -> Array:

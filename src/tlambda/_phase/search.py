@@ -16,7 +16,7 @@ from tlambda._result import Status
 from tlambda._sets.base import Map, Set
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
-from tlambda._types import Array, DType, default_rtol
+from tlambda._types import Array, DType, default_rtol, single_dtype
 from tlambda.kernels._support import compare_on_support
 
 _STEPS_BETWEEN_LOOKS = 4
@@ -52,7 +52,7 @@ def _search_dtype(plan: Plan) -> DType:
     """Single precision, where the run ends at a goal far coarser than its rounding."""
     is_coarse = plan.goal is not None and plan.goal <= _FINEST_SINGLE_GOAL
     if is_coarse and 1e-20 < plan.magnitudes._measured_norm < 1e20:
-        return np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
+        return single_dtype(plan.dtype)
     return plan.dtype
 
 

@@ -26,7 +26,7 @@ from tlambda.kernels._select import MODULUS, POSITIVE_PART, selection_scratch
 _MOST_FIT_STEPS = 500
 _BLOCK_BYTES = 512 << 10  # of signals: about what stays in a core's cache
 _GROUP_BYTES = 1 << 20  # of samples
-_LARGEST_BLOCK = 64
+_LARGEST_BLOCK, _LARGEST_GROUP = 64, 256
 
 
 class _Block:
@@ -75,7 +75,7 @@ class QuickRoute:
             self._lockstep //= 4
         # The most rows that `solve` should get: enough to share the set-up and the records.
         samples = frame.sample_size * frame.sample_dtype.itemsize
-        self.group = max(self._lockstep, min(_LARGEST_BLOCK, _GROUP_BYTES // samples))
+        self.group = max(self._lockstep, min(_LARGEST_GROUP, _GROUP_BYTES // samples))
 
     def solve(
         self, b: Array, start: tuple[Array, Array] | None = None, *, descend: bool = False
@@ -96,7 +96,7 @@ class QuickRoute:
 
     def _take_rounds(self, group: _Block, block: _Block, has_start: bool) -> None:
         frame, last, is_view = self.frame, self._settings.max_iter, True
-        z = frame.adjoint(block.c).copy()
+        z = frame.back_projection(block.c)
         for number in range(1, last + 1):
             if number > 1 or has_start:
                 self._jump(block, z)
