@@ -28,9 +28,10 @@ METHODS = [
     ("T_λ 0.95 to 0.8, every 100", tl.TLambda(lambda k: 0.95 - 0.15 * (k % 100) / 100), 0),
     ("RAAR 0.9", tl.RAAR(0.9), 0),
     ("RAAR 0.95", tl.RAAR(0.95), 0),
-    ("HIO 0.5", tl.HIO(0.5), 0),
     ("RRR 0.5", tl.RRR(0.5), 0),
     ("RRR 0.5, restart 1000", tl.RRR(0.5), 1000),
+    ("HIO 0.6", tl.HIO(0.6), 0),
+    ("HIO 0.6, restart 1000", tl.HIO(0.6), 1000),
 ]
 
 

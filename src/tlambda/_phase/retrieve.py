@@ -8,7 +8,7 @@ import numpy as np
 
 from tlambda import _checks
 from tlambda._machine import require_memory, worker_count
-from tlambda._methods import RRR, Method, TLambda, checked_method
+from tlambda._methods import HIO, Method, TLambda, checked_method
 from tlambda._optional import progress_bar
 from tlambda._parallel import on_threads
 from tlambda._phase.search import Plan, Search
@@ -79,7 +79,7 @@ def retrieve_phase(
         Usually a `Support` or a `Sparse`; any of the package's sets will do.
     method
         For a `Support`, by default T_λ with λ = 1 − 0.3·(k/max_iter)³ (with a goal, that fall is
-        repeated every 1,000 steps). Otherwise ``RRR(0.5)``.
+        repeated every 1,000 steps). Otherwise ``HIO(0.6)``.
     starts, seed
         The number of random starts, and their seed. Every start runs to its own end, and the
         same seed gives the same starts whatever `workers` is.
@@ -194,7 +194,7 @@ def _checked_plan(
     if (restart := _checks.integer("restart", restart)) and goal is None:
         raise ValueError("restart needs a goal, to tell when to give up")
     if method is None:
-        method = _cooling(steps if goal is None else min(steps, _STEPS)) if is_support else RRR(0.5)
+        method = _cooling(steps if goal is None else min(steps, _STEPS)) if is_support else HIO(0.6)
     return Plan(
         magnitudes,
         constraint,
