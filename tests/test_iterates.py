@@ -29,7 +29,9 @@ def compare(sets, formulas, x0, method, dtype, warmup=0, steps=5):
         assert result.x.dtype == result.iterate.dtype == dtype
         assert np.linalg.norm(result.iterate - x) <= slack * size
         assert np.linalg.norm(result.x - a) <= slack * size
-        assert result.change == pytest.approx(np.linalg.norm(x - old), abs=slack * size)
+        # The fused engine sums terms that can cancel, so it is the square that holds to rounding.
+        moved = np.linalg.norm(x - old)
+        assert result.change**2 == pytest.approx(moved**2, abs=slack * size * max(moved, 1e-4))
         assert result.gap == pytest.approx(np.linalg.norm(formulas[0](y) - y), abs=slack * size)
 
 

@@ -38,7 +38,9 @@ def test_every_way_of_saving_gives_the_same_numbers(table, dialect, encoding, en
         for row in table
     ]
     names = delimiter.join(f"µ{i}" for i in range(table.shape[1]))
-    above = data.draw(st.sampled_from([[], [names], ["Scan 12, café; 2024", "", names], ["# 1 2"]]))
+    above = data.draw(
+        st.sampled_from([[], [names], ["Scan 12, café; day 2", "", names], ["# 1 2"]])
+    )
     raw = end.join(above + lines).encode(encoding)
     needs_telling = mark == "," and table.shape[1] == 1
     assert np.array_equal(parse_table(raw, "comma" if needs_telling else None).values, table)
@@ -90,6 +92,7 @@ def test_anything_gives_a_table_or_a_message(raw):
         ("1 2 % 1st\n3 4% two\n5 6// three\n7 8 ! 4", [[1, 2], [3, 4], [5, 6], [7, 8]]),
         ("1,5;\n2,05;", [[1.5], [2.05]]),
         ("1.5 +2.5i\n3 -4i", [[1.5 + 2.5j], [3 - 4j]]),
+        ("All samples, 2024\n1.5,2", [[1.5, 2]]),
         ("Scan 12\n1 2", [[1, 2]]),
         ("2j\n-i\n12i", [[2j], [-1j], [12j]]),
     ],
@@ -125,6 +128,7 @@ def test_particular_files(text, expected):
         ("1\n#DIV/0!", "line 2"),
         ("2,3.5\n(3.125),1", "line 2"),
         ("re,im\n1.5,\n2.5,", "line 2, column 2: the cell is empty"),
+        ("oops,1\n0,1\n1,0,", "line 1: 'oops'"),
         ("0,1,2\n0.5,1.5,2.5", "line 1 only counts"),
         ("# nothing", "no numbers"),
         ("\x80\x04\x95\x00", "neither text"),

@@ -178,12 +178,19 @@ def _check_decimal_marks(rows: Rows, delimiter: str, decimal: str | None) -> Non
 
 def _check_header(above: Rows, first: tuple[int, list[str]], values: Array, delimiter: str) -> None:
     """Make sure that no damaged row is passed over as a title, and no header taken for a row."""
-    width, filled = values.shape[1], []
+    width, filled, has_fractions = values.shape[1], [], (np.round(values) != values).any()
     for place, cells in above:
         filled = [cell for cell in cells if cell] or [""]
         numbers = [cell for cell in filled if number(cell) is not None]
-        if delimiter == " " and len(numbers) == 1 and numbers[0].isdigit() and filled[0].isalpha():
-            continue  # like "Scan 12"
+        # "Scan 12" or "Samples, 2024" is a title, unless the data too is whole numbers in cells.
+        is_worded = filled[0].replace(" ", "").isalpha() and not _MISSING.fullmatch(filled[0])
+        if (
+            is_worded
+            and len(numbers) == 1
+            and numbers[0].isdigit()
+            and (delimiter == " " or has_fractions)
+        ):
+            continue
         begins_so = _STARTS_LIKE_NUMBER.match(filled[0]) or _MISSING.fullmatch(filled[0])
         is_like_a_row = len(filled) == width and (begins_so or 2 * len(numbers) >= width)
         if is_like_a_row or filled[0] in numbers:
@@ -195,7 +202,7 @@ def _check_header(above: Rows, first: tuple[int, list[str]], values: Array, deli
     place, cells = first
     if delimiter != " " and width < len(filled) == len(cells) and not cells[-1]:
         raise FileError(f"line {place}, column {len(cells)}: the cell is empty")
-    if width > 2 and cells == [*map(str, range(width))] and (np.round(values) != values).any():
+    if width > 2 and cells == [*map(str, range(width))] and has_fractions:
         raise FileError(
             f"line {place} only counts from 0, like a header of column numbers; if it is one, "
             "start it with #, and if not, write 0.0"

@@ -21,7 +21,7 @@ from tlambda.kernels._rounds import (
     prune,
     relative_misfit,
 )
-from tlambda.kernels._select import MODULUS, POSITIVE_PART, selection_scratch
+from tlambda.kernels._select import ranking_for, selection_scratch
 
 _MOST_FIT_STEPS = 500
 _BLOCK_BYTES = 512 << 10  # of signals: about what stays in a core's cache
@@ -63,7 +63,7 @@ class QuickRoute:
         self.frame, self.s, self._settings, self._rounding = frame, s, settings, rounding
         self._rtol = settings.rtol or default_rtol(frame.dtype)
         self._exact = max(self._rtol / 100, float(np.finfo(frame.dtype).eps) / 2)
-        self.ranking = POSITIVE_PART if settings.nonneg else MODULUS
+        self.ranking = ranking_for(False, settings.nonneg)
         self._scratch = (*selection_scratch(s), np.empty(s, frame.dtype))
         # About 2s entries of Gaussian noise exceed this many standard deviations.
         depth = math.log(max(1.0, frame.length / (2 * s + 16)))

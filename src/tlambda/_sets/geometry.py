@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tlambda import _checks, _scaling
 from tlambda._sets.base import Map, Set
 from tlambda._types import Array, DType, Shape, complex_dtype
-from tlambda.kernels._select import MODULUS, POSITIVE_PART, REAL_PART
+from tlambda.kernels._select import ranking_for
 from tlambda.kernels._support import project_support
 
 
@@ -22,7 +22,7 @@ class Support(Set):
             raise ValueError(f"mask must be an array with entries, not of shape {self._mask.shape}")
         self._shape = self._mask.shape
         self._real, self._nonneg = _checks.flag("real", real), _checks.flag("nonneg", nonneg)
-        self._ranking = POSITIVE_PART if nonneg else REAL_PART if real else MODULUS
+        self._ranking = ranking_for(real, nonneg)
 
     @property
     def mask(self) -> Array:

@@ -9,10 +9,8 @@ from tlambda import _checks
 from tlambda._sets.base import Map, Set
 from tlambda._types import DType, Shape
 from tlambda.kernels._select import (
-    MODULUS,
-    POSITIVE_PART,
-    REAL_PART,
     project_sparse,
+    ranking_for,
     selection_scratch,
 )
 
@@ -35,7 +33,7 @@ class Sparse(Set):
     def __init__(self, s: int, *, real: bool = False, nonneg: bool = False) -> None:
         self._s = _checks.integer("s", s)
         self._real, self._nonneg = _checks.flag("real", real), _checks.flag("nonneg", nonneg)
-        self._ranking = POSITIVE_PART if nonneg else REAL_PART if real else MODULUS
+        self._ranking = ranking_for(real, nonneg)
 
     @property
     def s(self) -> int:

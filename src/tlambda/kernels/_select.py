@@ -21,6 +21,10 @@ _BLOCK = 64
 _RESCUE = 2.0**600
 
 
+def ranking_for(real: bool, nonneg: bool) -> int:
+    return POSITIVE_PART if nonneg else REAL_PART if real else MODULUS
+
+
 @kernel
 def scratch_size(s: int) -> int:
     """The length that `top_s` needs of its two scratch arrays to select `s` entries."""
