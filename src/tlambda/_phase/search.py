@@ -80,11 +80,10 @@ class Search:
 
     def _random_start(self) -> Array:
         """The measured magnitudes with the phases of noise, which fills the support if any."""
-        noise = self._rng.random(self._shape) - (
-            0.0 if isinstance(self._constraint, Support) else 0.5
+        noise = self._rng.random(self._shape)
+        noise = (
+            noise * self._constraint.mask if isinstance(self._constraint, Support) else noise - 0.5
         )
-        if isinstance(self._constraint, Support):
-            noise *= self._constraint.mask
         noise *= self._measured / math.sqrt(noise.size)
         return self._apply(self._to_magnitudes, noise.astype(self._dtype))
 
