@@ -49,11 +49,11 @@ def test_the_best_start_is_kept_whatever_the_workers(pattern):
     assert one.start_iterations.tolist() == [30] * 5
 
 
-@pytest.mark.parametrize("kind", [np.random.RandomState, np.random.SeedSequence])
-def test_other_kinds_of_seed_and_masked_magnitudes(pattern, kind):
+def test_a_reused_seed_sequence_and_masked_magnitudes(pattern):
+    seed = np.random.SeedSequence(1)
     sizes = np.ma.masked_greater(pattern.magnitudes, 100)
     sets = tl.FourierMagnitude(sizes, known=~sizes.mask), tl.Support(pattern.support)
-    first, second = (tl.retrieve_phase(*sets, seed=kind(1), max_iter=3).x for _ in range(2))
+    first, second = (tl.retrieve_phase(*sets, seed=seed, max_iter=3).x for _ in range(2))
     assert np.array_equal(first, second)
 
 

@@ -88,9 +88,8 @@ def test_sparse_matrices_and_linear_operators(form):
 
 
 def test_a_sparse_matrix_too_large_to_make_dense(rng):
-    matrix = scipy.sparse.random_array(
-        (40_000, 200_000), density=2e-4, rng=rng, data_sampler=rng.standard_normal
-    )
+    places = rng.integers(40_000, size=1_600_000), rng.integers(200_000, size=1_600_000)
+    matrix = scipy.sparse.coo_array((random(rng, 1_600_000), places), (40_000, 200_000))
     x = np.zeros(200_000)
     x[np.argsort(np.diff(matrix.tocsc().indptr))[-3:]] = 1, -2, 3
     assert_close(tl.recover(matrix, matrix @ x, 3).x, x)

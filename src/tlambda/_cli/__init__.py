@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # Other libraries' business.
         warnings.showwarning = _show_warning
         try:
             return 0 if _run(options) else NOT_SOLVED
