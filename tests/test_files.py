@@ -1,4 +1,5 @@
 import io
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import tlambda as tl
 from tlambda._files import numpy_files
 from tlambda._files.destination import atomic_file
 from tlambda._files.results import save_result
-from tlambda._files.source import open_source
+from tlambda._files.source import Source, open_source
 from tlambda._files.variable import FileError
 
 DTYPES = st.sampled_from(["f8", "f4", "c16", "c8", "i8", "u1", "?"])
@@ -198,3 +199,16 @@ def test_matlabs_own_complex_file(outside_data):
     with h5py.File(path) as file:
         stored = next(iter(file.values()))[()]
     assert np.array_equal(open_source(str(path)).read(), (stored["real"] + 1j * stored["imag"]).T)
+
+
+def test_reading_rows_leaves_the_warning_filters_alone(tmp_path):
+    """Workers read rows at once, and filters swapped in one thread would silence the others."""
+
+    class Rows:
+        shape, dtype = (2,), np.dtype(float)
+
+        def __getitem__(self, index):
+            return np.full(2, float(warnings.filters is filters))
+
+    filters = warnings.filters
+    assert Source("rows", tmp_path, "npy", Rows()).read().all()

@@ -64,9 +64,7 @@ class Source:
 def _explained(label: str) -> Iterator[None]:
     """Name the file in errors. Parsers raise all manner of exceptions on a damaged one."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
+        yield
     except (FileError, MemoryError) as error:
         raise FileError(f"{label}: {error}") from None
     except ImportError:
@@ -135,7 +133,8 @@ def _choose(variables: dict[str, Variable], name: str | None) -> Variable:
 
 
 def open_source(spec: str, decimal: str | None = None) -> Source:
-    with _explained(spec):
+    # Only here, in the main thread: warning filters are global, and workers call `read`.
+    with _explained(spec), warnings.catch_warnings(action="ignore"):
         path, name = _locate(spec)
         kind = file_kind(path)
         if kind in ("npy", "text") and name is not None:
