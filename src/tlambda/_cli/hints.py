@@ -6,7 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from tlambda import _scaling
-from tlambda._cli.measurements import Measurements, fourier_operator, listed
+from tlambda._cli.measurements import Measurements, fourier_operator, listed, mask_of
 from tlambda._recovery.single import recover
 from tlambda._sets.magnitude import point_reflection
 from tlambda._types import Array, Shape
@@ -20,7 +20,7 @@ def _flip_advice(centered: bool) -> str:
     return "the data looks centered, but --centered was not given"
 
 
-def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bool) -> bool:
+def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bool) -> None:
     """Warn if the strong samples gather at the wrong place for the zero frequency.
 
     This does not wait for a poor fit: on even sizes the mistake only flips every other sign of the
@@ -28,7 +28,7 @@ def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bo
     """
     axes = [(k, n) for k, n in zip(np.unravel_index(indices, shape), shape, strict=True) if n > 1]
     if not axes or not np.isfinite(sizes).all() or not sizes.any():
-        return False
+        return
     to_corner = np.max([np.minimum(k, n - k) / n for k, n in axes], axis=0)
     to_middle = np.max([np.abs(k - n // 2) / n for k, n in axes], axis=0)
     claimed, other = (to_middle, to_corner) if centered else (to_corner, to_middle)
@@ -40,7 +40,6 @@ def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bo
     peaks = other[np.argmax(power)] == 0 and np.median(power) < 1 / 25
     if gathers or peaks:
         warnings.warn(_flip_advice(centered), stacklevel=1)
-    return bool(gathers or peaks)
 
 
 def warn_if_asymmetric(sizes: Array, known: Array | None, centered: bool) -> None:
@@ -79,8 +78,7 @@ def suggest_conventions(
     shape, centered = found.op.signal_shape, options.centered
     trials = [(found.indices, not centered, _flip_advice(centered))]
     if options.mask and not found.is_spectrum and len(shape) > 1:
-        mask = np.zeros(shape, bool)
-        mask.flat[found.indices] = True
+        mask = mask_of(shape, found.indices)
         order = "C" if options.order == "F" else "F"
         advice = f"the samples seem to need --order {order}"
         trials.append((listed(mask, order), centered, advice))

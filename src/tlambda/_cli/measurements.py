@@ -44,6 +44,12 @@ def listed(mask: Array, order: str) -> Array:
     return np.ravel_multi_index(np.nonzero(mask.T)[::-1], mask.shape)
 
 
+def mask_of(shape: Shape, indices: Array) -> Array:
+    mask = np.zeros(shape, bool)
+    mask.flat[indices] = True
+    return mask
+
+
 def read_mask(flag: str, spec: str, decimal: str | None) -> tuple[Source, Array]:
     source = open_source(spec, decimal or "point")  # In whole numbers, a comma is a separator.
     mask = _checks.mask(f"{flag} {spec}", source.read_squeezed())
@@ -151,9 +157,7 @@ def _with_matrix(options: Namespace, data: Source) -> Measurements:
 
 def _inspect_spectra(data: Source, rows: Stack, shape: Shape, indices: Array) -> str:
     """The fingerprint of the samples, taken while looking for values that the mask would drop."""
-    mask = np.zeros(shape, bool)
-    mask.flat[indices] = True
-    filled = np.zeros(shape, bool)
+    mask, filled = mask_of(shape, indices), np.zeros(shape, bool)
 
     def inspect(first: int, spectra: Array) -> None:
         np.logical_or(filled, (np.abs(spectra) > 0).any(axis=0), out=filled)

@@ -101,7 +101,6 @@ def _batch(options: Namespace, found: Measurements) -> bool:
     began = time.perf_counter()
     with _client(options.scheduler) as executor:
         batch = Batch(found.op, found.rows, options.sparsity, settings, options.workers, executor)
-        batch.require_memory(total)
 
         def solve(chunks: list[range]) -> Iterator[tuple[range, dict[str, Array]]]:
             for rows, answers in batch.solve(chunks):

@@ -53,6 +53,7 @@ class Batch:
         self._first = first
         shared = first if self._ops is None else None
         self._solver = ChunkSolver(shared, settings, self.s, data_dtype, self.dtype, self.total)
+        self._require_memory()
 
     def chunks(self) -> list[range]:
         most = max(1, _SIGNAL_ENTRIES_A_CHUNK // math.prod(self.shape))
@@ -60,10 +61,10 @@ class Batch:
         size = max(1, min(most, math.ceil(self.total / parts)))
         return split(self.total, size)
 
-    def require_memory(self, kept_rows: int) -> None:
+    def _require_memory(self) -> None:
         local = min(self.workers, self.total) if self._executor is None else 0
         row_bytes = self.s * (8 + self.dtype.itemsize) + 2 * SCALARS.itemsize
-        needed = kept_rows * row_bytes + local * working_bytes(self._first, self.s, self.dtype)
+        needed = self.total * row_bytes + local * working_bytes(self._first, self.s, self.dtype)
         require_memory(needed, f"a batch of {self.total} problems with s={self.s}")
 
     def solve(self, chunks: Iterable[range]) -> Iterator[tuple[range, Answers]]:
@@ -149,7 +150,6 @@ def recover_batch(
     settings = Settings.checked(nonneg, effort, noise, rtol, max_iter)
     progress = _checks.flag("progress", progress)
     batch = Batch(op, b, s, settings, workers, executor)
-    batch.require_memory(batch.total)
     answers = Answers.unsolved(batch.total, batch.s, batch.dtype, Status.STOPPED)
     with progress_bar(progress, batch.total, "problem") as tick:
         for rows, found in batch.solve(batch.chunks()):
