@@ -40,7 +40,7 @@ class Kernels:
             "RAAR step": "reselect_dense",
             "recover": "collect normalise plain_step gram_from_psf fit_with_gram prune "
             "exchange_samples expand relative_misfit",
-            "large recover": "fit_step",
+            "large recover": "fit_step spread keep_measured gather",
             "dense recover": "gram_from_columns",
             "matrix batch": "mix_columns gram_from_table fill_supports",
             "Fourier batch": "densify",
@@ -48,7 +48,7 @@ class Kernels:
             "phase retrieval": "project_support compare_on_support distance",
         }.items()
         for kernel in kernels.split()
-        if not (cases.IS_SMALL and kernel == "fit_step")  # Only large supports use it.
+        if not (cases.IS_SMALL and workload == "large recover")  # Only large supports use them.
     }
     params, param_names, unit = [list(WORKLOAD_OF)], ["kernel"], "FFT pairs"
 

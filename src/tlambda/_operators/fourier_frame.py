@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from tlambda._operators.frame import Frame
 from tlambda._operators.grid import Grid, Kind, Transform, shared_grid
+from tlambda._operators.tiling import Tiling, tile_count
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
 from tlambda.kernels._gram import gram_from_psf
 from tlambda.kernels._spectrum import (
@@ -37,6 +39,7 @@ class FourierFrame(Frame):
         self.shape, self.dtype, self.length = shape, dtype, grid.length
         self.sample_dtype = complex_dtype(dtype)
         self.gram_limit = max(128, math.isqrt(8 * grid.length))
+        self._frequencies = frequencies
 
         opposite = frequencies if kind == "complex" else mirrored(shape, frequencies)
         column, opposite_column = frequencies % shape[-1], opposite % shape[-1]
@@ -150,6 +153,15 @@ class FourierFrame(Frame):
         height, width = (1, *self.shape)[-2:]
         scratch = np.empty((3, indices.shape[1]), np.int64)
         gram_from_psf(self._psf, height, width, self._grid.pitch, indices, counts, scratch, out)
+
+    def gram_product(self, indices: Array, counts: Array) -> Callable[[Array], Array]:
+        if len(counts) > 1 or not tile_count(self.shape, self.dtype, counts[0]):
+            return super().gram_product(indices, counts)
+        return self._tiling.product(self.flat_indices(indices[0, : counts[0]]))
+
+    @functools.cached_property
+    def _tiling(self) -> Tiling:
+        return Tiling(self.shape, self._frequencies, self.dtype)
 
     def window(self, padded: Array) -> Array:
         return self._grid.window(padded)

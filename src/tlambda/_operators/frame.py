@@ -2,6 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -69,6 +70,17 @@ class Frame(ABC):
     def fill_gram(self, indices: Array, counts: Array, out: Array) -> None:
         """Write the lower triangle of A*A on each support, packed by rows."""
         raise NotImplementedError
+
+    def gram_product(self, indices: Array, counts: Array) -> Callable[[Array], Array]:
+        """What multiplies vectors on these supports by A*A, and keeps only the supports."""
+        samples = np.empty((len(counts), self.sample_size), self.sample_dtype)
+        rows = np.arange(len(counts))[:, None]
+
+        def product(vectors: Array) -> Array:
+            self.forward_sparse(indices, vectors, counts, samples)
+            return self.adjoint(samples)[rows, indices]
+
+        return product
 
     def expect(self, problems: int, s: int) -> None:  # noqa: B027
         """Prepare what only pays for this much work."""

@@ -131,10 +131,9 @@ class QuickRoute:
             frame.fill_gram(block.indices, block.counts, triangles)
             fit_with_gram(triangles, *problem, _MOST_FIT_STEPS)
             return
-        vectors = block.values.copy()
+        product, vectors = frame.gram_product(block.indices, block.counts), block.values.copy()
         for step in range(_MOST_FIT_STEPS):
-            frame.forward_sparse(block.indices, vectors, block.counts, block.remainder)
-            if not fit_step(frame.adjoint(block.remainder), *problem, step == 0, vectors):
+            if not fit_step(product(vectors), *problem, step == 0, vectors):
                 return
 
     def _record(self, group: _Block, b: Array) -> Answers:

@@ -6,8 +6,6 @@ The products with G come from a stored triangle, or between two calls from the t
 
 from typing import Any
 
-import numpy as np
-
 from tlambda._types import Array
 from tlambda.kernels._gram import gram_product
 from tlambda.kernels._jit import helper, kernel
@@ -98,11 +96,11 @@ def fit_step(
     """One step, given A*A times a (first) or times `directions`. Says if any row goes on."""
     going = False
     for row in range(counts.size):
-        at, count, own, now = indices[row], counts[row], work[row], state[row]
+        count, own, now = counts[row], work[row], state[row]
         for k in range(count):
-            own[PRODUCT, k] = products[row, np.uint64(at[k])]
+            own[PRODUCT, k] = products[row, k]
         if is_first:
-            _start(z[row], at, values[row], count, own, now, exact)
+            _start(z[row], indices[row], values[row], count, own, now, exact)
         elif now.fitting:
             _advance(values[row], count, own, now, exact)
         for k in range(count):

@@ -50,6 +50,18 @@ def _is_complex(array: Any) -> Any:
     return lambda array: answer
 
 
+def part_for(array: Any, value: Any) -> Any:
+    """`value`, or its real part if `array` is real."""
+    return value if np.iscomplexobj(array) else value.real
+
+
+@by_type(part_for)
+def _part_for(array: Any, value: Any) -> Any:
+    if isinstance(array.dtype, types.Complex):
+        return lambda array, value: value
+    return lambda array, value: value.real
+
+
 @helper
 def squared_norm(vector: Any, count: int) -> float:
     total = 0.0
