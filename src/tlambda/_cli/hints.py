@@ -7,8 +7,8 @@ import numpy as np
 
 from tlambda import _scaling
 from tlambda._cli.measurements import Measurements, fourier_operator, listed, mask_of
+from tlambda._operators.grid import point_reflection
 from tlambda._recovery.single import recover
-from tlambda._sets.magnitude import point_reflection
 from tlambda._types import Array, Shape
 
 _FEWEST_SAMPLES = 30

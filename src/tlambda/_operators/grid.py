@@ -127,6 +127,11 @@ def shared_grid(shape: Shape, dtype: DType, kind: Kind) -> Grid:
     return _grids.get(key) or _grids.setdefault(key, Grid(shape, dtype, kind))
 
 
+def point_reflection(array: Array) -> Array:
+    """The array at index −k, cyclically."""
+    return np.roll(np.flip(array), 1, axis=tuple(range(array.ndim)))
+
+
 def norm_gain(norm: str, size: int) -> float:
     """The transform under `norm`, divided by the orthonormal one."""
     return math.sqrt(size) ** {"backward": 1, "ortho": 0, "forward": -1}[norm]

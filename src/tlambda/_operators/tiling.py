@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tlambda._operators.grid import shared_grid
+from tlambda._operators.grid import point_reflection, shared_grid
 from tlambda._types import Array, DType, Shape, complex_dtype
 from tlambda.kernels._tiles import gather, keep_measured, spread
 
@@ -42,8 +42,7 @@ class Tiling:
         mask = np.zeros(shape, np.uint8)
         mask.reshape(-1)[frequencies] = 1
         if dtype.kind != "c":
-            axes = tuple(range(len(shape)))
-            mask |= np.roll(np.flip(mask), 1, axes)
+            mask |= point_reflection(mask)
         masks = np.zeros((numbers.size, self._grid.length), np.uint8)
         for number in numbers:
             self._grid.window(masks[number])[...] = mask[number::count]

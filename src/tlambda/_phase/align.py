@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
-from tlambda._sets.magnitude import point_reflection
+from tlambda._operators.grid import point_reflection
 from tlambda._types import Array
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
-from tlambda._operators.grid import NORMS, Grid, norm_gain, shared_grid
+from tlambda._operators.grid import NORMS, Grid, norm_gain, point_reflection, shared_grid
 from tlambda._sets.base import Map, Set
 from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
 from tlambda.kernels._magnitude import impose_magnitudes
@@ -112,8 +112,3 @@ class FourierMagnitude(Set):
             out[...] = transform.window[0]
 
         return project
-
-
-def point_reflection(array: Array) -> Array:
-    """The array at index −k, cyclically."""
-    return np.roll(np.flip(array), 1, axis=tuple(range(array.ndim)))
