@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from tlambda import __version__
-from tlambda._cli import arguments
+from tlambda._cli import flags
 
 SYSTEM_FAILURE, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = arguments.parser(__version__).parse_args(argv)
+    options = flags.parser(__version__).parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every terminal can show λ.
             stream.reconfigure(errors="replace")

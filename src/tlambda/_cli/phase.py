@@ -11,7 +11,7 @@ import numpy as np
 
 from tlambda import _checks, _methods
 from tlambda._cli import hints, plots
-from tlambda._cli.arguments import METHODS
+from tlambda._cli.flags.phase import METHODS
 from tlambda._cli.measurements import read_mask
 from tlambda._cli.outputs import Outputs, on_terminal
 from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout

@@ -1,0 +1,30 @@
+"""Every command's flags and help, one module a command. None of them imports NumPy."""
+
+import argparse
+from typing import Any
+
+from tlambda._cli.flags import paper, phase, recover
+
+COMMANDS = {"recover": recover, "phase": phase, "paper": paper}
+
+
+def parser(version: str) -> argparse.ArgumentParser:
+    # No abbreviations: a later flag would break a script that relied on one.
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    root = argparse.ArgumentParser(
+        prog="tlambda",
+        description="Sparse recovery and phase retrieval by projection methods.",
+        epilog="examples:\n  tlambda paper\n"
+        "  tlambda recover --matrix M.npy --data b.npy --sparsity 20 --out x.npz\n"
+        "  tlambda phase --help",
+        **style,
+    )
+    root.add_argument("--version", action="version", version=f"tlambda {version}")
+    commands = root.add_subparsers(dest="command", required=True)
+    for name, flags in COMMANDS.items():
+        texts = {"help": flags.SUMMARY, "description": flags.SUMMARY, "epilog": flags.EPILOG}
+        flags.add_flags(commands.add_parser(name, **texts, **style))
+    return root

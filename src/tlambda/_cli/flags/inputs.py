@@ -1,0 +1,73 @@
+"""The flags that name input files and say how to read them."""
+
+import argparse
+
+FILES = """\
+FILE is .npy, .npz, .mat (v5 or v7.3), HDF5 or delimited text. FILE:NAME picks a variable.
+
+"""
+
+
+def file_name(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return text
+
+
+def _shape(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.lower().replace("x", ",").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected sizes such as 256x256, not {text!r}") from None
+
+
+def _order(text: str) -> str:
+    return {"row": "C", "column": "F"}.get(text.lower(), text.upper())
+
+
+def add_measurements(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    operator = command.add_mutually_exclusive_group(required=True).add_argument
+    operator(
+        "--mask", type=file_name, metavar="FILE", help="zeros and ones: the measured frequencies"
+    )
+    operator(
+        "--indices",
+        type=file_name,
+        metavar="FILE",
+        help="the same as flat indices, or a row of coordinates each",
+    )
+    operator(
+        "--matrix", type=file_name, metavar="FILE", help="a measurement matrix, dense or sparse"
+    )
+    add("--shape", type=_shape, nargs="+", help="the signal's shape for --indices, such as 256x256")
+    add("--one-based", action="store_true", help="--indices count from 1")
+    add(
+        "--order",
+        type=_order,
+        choices=("C", "F"),
+        help="how samples or flat indices run through the spectrum: C or 'row' (NumPy, the "
+        "default), F or 'column' (MATLAB)",
+    )
+    add(
+        "--data",
+        type=file_name,
+        metavar="FILE",
+        required=True,
+        help="samples, a zero-filled spectrum, or a stack of either",
+    )
+    add(
+        "--re-im",
+        action="store_true",
+        help="the two columns of --data are real and imaginary parts",
+    )
+
+
+def add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--batch-axis", choices=("first", "last"), help="the data is a stack along this axis")
+    add(
+        "--decimal",
+        choices=("point", "comma"),
+        help="the decimal mark, where text does not show it",
+    )

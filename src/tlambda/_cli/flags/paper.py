@@ -1,0 +1,26 @@
+"""The flags of `tlambda paper`."""
+
+import argparse
+from pathlib import Path
+
+SUMMARY = "run the experiment of Thao's paper"
+EPILOG = "example:\n  tlambda paper --noise 0"
+
+
+def add_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--seed", type=int, default=0, help="of the signal, mask, noise and start (default 0)")
+    add("--size", type=int, default=256, help="the side of the signal (default 256)")
+    add(
+        "--noise",
+        type=float,
+        default=1e-4,
+        help="relative Poisson noise (default 1e-4; 0 for none)",
+    )
+    add(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="FOLDER",
+        help="for paper.png (default results)",
+    )
