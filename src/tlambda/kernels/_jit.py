@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -28,11 +29,18 @@ _OPTIONS = {
 
 
 @functools.cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py*"))
-    if not sources:
-        raise FileNotFoundError("without the sources, stale code could not be told from fresh")
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def _source(module: str) -> bytes:
+    # Raises without the sources, as stale code could then not be told from fresh.
+    return Path(str(sys.modules[module].__file__)).with_suffix(".py").read_bytes()
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    """Of a module of kernels and of all that it imports, directly or not."""
+    callees = re.findall(r"^from (tlambda\.kernels\.\w+) import", _source(module).decode(), re.M)
+    return hashlib.sha256(
+        _source(module) + repr([*map(_source_digest, callees)]).encode()
+    ).hexdigest()
 
 
 class _KernelCache(NullCache):
@@ -46,8 +54,9 @@ class _KernelCache(NullCache):
         self._function = function
 
     def _name(self, signature: Any, codegen: Any) -> str:
-        build = (_source_digest(), numba.__version__, sys.version, codegen.magic_tuple())
-        key = (self._function.__module__, str(signature), numba.config.BOUNDSCHECK, build)
+        module = self._function.__module__
+        build = (_source_digest(module), numba.__version__, sys.version, codegen.magic_tuple())
+        key = (module, str(signature), numba.config.BOUNDSCHECK, build)
         return _store.entry_name(self._function.__name__, key)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
