@@ -4,11 +4,11 @@ import functools
 import os
 import platform
 import threading
-from collections.abc import Callable
 
 import pyfftw
 
 from tlambda import _store
+from tlambda._operators.plan import Plan
 from tlambda._types import Array
 
 # Outside these sizes, measuring takes far longer than it could save.
@@ -37,15 +37,15 @@ def _load_wisdom() -> None:
         pyfftw.import_wisdom(tuple(stored.split(b"\0")))
 
 
-def plan(source: Array, target: Array, axes: tuple[int, ...], inverse: bool) -> Callable[[], None]:
+def plan(source: Array, target: Array, axes: tuple[int, ...], inverse: bool) -> Plan:
     """An unscaled, GIL-free transform between two private buffers, which planning overwrites.
 
     Plans are single-threaded: a threaded one hangs in a forked child.
     """
     direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
 
-    def make(*flags: str) -> Callable[[], None]:
-        return pyfftw.FFTW(source, target, axes, direction, flags, threads=1).execute
+    def make(*flags: str) -> Plan:
+        return Plan(pyfftw.FFTW(source, target, axes, direction, flags, threads=1))
 
     with _planner:
         if source.size < _SMALLEST_MEASURED or max(source.shape) > _LONGEST_MEASURED_AXIS:
@@ -57,7 +57,7 @@ def plan(source: Array, target: Array, axes: tuple[int, ...], inverse: bool) -> 
                 return make("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
             except RuntimeError:
                 continue
-        execute = make("FFTW_MEASURE")
+        planned = make("FFTW_MEASURE")
         _load_wisdom()  # Keep what other processes have learnt meanwhile.
         _store.write(_wisdom_entry(), b"\0".join(pyfftw.export_wisdom()))
-        return execute
+        return planned

@@ -3,12 +3,14 @@
 import math
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from tlambda._machine import require_memory
 from tlambda._operators import fftw
+from tlambda._operators.plan import Plan
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype
 from tlambda.kernels._packing import repack
 
@@ -84,12 +86,19 @@ class Transform:
         spectra = rows[..., : grid.spectrum_shape[-1]]
         self.padding = self.signal.reshape(-1, grid.pitch)[:, grid.shape[-1] :]
         axes = tuple(range(1, rows.ndim))
+        self.forward: Callable[[], None]
+        self.backward: Callable[[], None]
+        # For kernels: the forward and backward plans, and what `repack` takes after or before them.
+        self.plans: tuple[Plan, Plan]
+        self.repacking: tuple[Array, ...] | None = None
         if grid.kind == "half" and grid.shape[-1] % 2 == 0:
             self._plan_through_packed(grid, rows, axes)
         else:
             source = self.window if grid.kind == "half" else spectra
-            self.forward = fftw.plan(source, spectra, axes, inverse=False)
-            self.backward = fftw.plan(spectra, source, axes, inverse=True)
+            self.forward, self.backward = self.plans = (
+                fftw.plan(source, spectra, axes, inverse=False),
+                fftw.plan(spectra, source, axes, inverse=True),
+            )
         if grid.folds > 1:
             folds = rows.reshape(count * grid.folds, -1, *rows.shape[2:])[..., : spectra.shape[-1]]
             self.forward_folded = fftw.plan(folds, folds, axes, inverse=False)
@@ -106,6 +115,7 @@ class Transform:
         turns = (-1j * np.exp(-1j * np.pi * np.arange(half + 1) / half)).astype(rows.dtype)
         rows, spare = rows.reshape(-1, grid.spectrum_pitch), np.empty_like(turns)
         arguments = (rows, as_reals(rows), mirrors, as_reals(turns), spare, as_reals(spare))
+        self.plans, self.repacking = (forward, backward), arguments
 
         def unpacking() -> None:
             forward()
