@@ -1,5 +1,7 @@
 import pickle
+from unittest import mock
 
+import numba
 import numpy as np
 import pylops
 import pytest
@@ -12,6 +14,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from strategies import dtypes, norms, random_mask, seeds, shapes
 
 import tlambda as tl
+from tlambda._operators import fftw, plan
+from tlambda.kernels._fftw import execute
 
 FORMS = [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.coo_array, aslinearoperator]
 
@@ -32,6 +36,37 @@ def test_fourier_is_numpys_and_its_adjoint_is_right(rng, shape, dtype, norm, cen
     expected = np.fft.ifftn(np.fft.ifftshift(spectrum) if centered else spectrum, norm=inverse)
     assert op.adjoint(y).dtype == dtype
     assert_close(op.adjoint(y), expected.real if real else expected, tolerance(dtype))
+
+
+@given(seeds, shapes, dtypes, norms, st.booleans(), st.booleans(), st.booleans())
+def test_inverse_transforms_and_centred_signals(rng, shape, dtype, norm, centered, inverse, middle):
+    x, mask = random(rng, shape, dtype), random_mask(rng, shape)
+    real = x.dtype.kind != "c"
+    options = {"norm": norm, "centered": centered, "inverse": inverse, "centered_signal": middle}
+    op = pickle.loads(pickle.dumps(tl.PartialFourier(mask, real=real, **options)))
+
+    def measure(x):
+        x = np.fft.ifftshift(x) if middle else x
+        whole = (np.fft.ifftn if inverse else np.fft.fftn)(x, norm=norm)
+        return (np.fft.fftshift(whole) if centered else whole)[mask]
+
+    b, y = op.forward(x), random(rng, op.n_measurements, np.result_type(dtype, 1j))
+    assert_close(b, measure(x), tolerance(dtype))
+    assert np.vdot(x, op.adjoint(y)).real == pytest.approx(np.vdot(b, y).real, 1e-3, 1e-3)
+    assert_close(measure(tl.Affine(op, b).project(0 * x)), b, tolerance(dtype))
+
+
+@pytest.mark.parametrize("has_cython_api", [True, False])
+def test_kernels_run_plans_with_and_without_the_cython_api(rng, monkeypatch, has_cython_api):
+    if not has_cython_api:
+        monkeypatch.setattr(plan, "_execute_nogil", mock.Mock(side_effect=ValueError))
+    monkeypatch.setattr(plan, "_entry_point", plan._entry_point.__wrapped__)
+    source, target = np.zeros((2, 12), complex)
+    planned = fftw.plan(source, target, (0,), inverse=False)
+    source[:] = x = random(rng, 12, complex)
+    numba.njit(lambda handle: execute(handle), nogil=True)(planned.handle)
+    assert_close(target, np.fft.fft(x))
+    assert not has_cython_api or planned.handle[0] == plan._execute_nogil()
 
 
 @given(seeds, shapes, st.booleans(), st.booleans())

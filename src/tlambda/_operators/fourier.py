@@ -28,6 +28,11 @@ class PartialFourier(Operator):
         As in `numpy.fft`.
     centered
         The mask and the data refer to ``np.fft.fftshift`` of the spectrum.
+    inverse
+        ``b = np.fft.ifftn(x, norm=norm)[mask]``: time samples of a spectrum x, as in NMR.
+    centered_signal
+        The signal's origin is in its middle: ``np.fft.ifftshift(x)`` is transformed. MRI data
+        usually needs both this and `centered`.
     """
 
     def __init__(
@@ -37,12 +42,16 @@ class PartialFourier(Operator):
         real: bool = False,
         norm: str = "backward",
         centered: bool = False,
+        inverse: bool = False,
+        centered_signal: bool = False,
     ) -> None:
         chosen = _checks.mask("mask", mask)
         _check_dimensions("mask", chosen.shape)
         if not chosen.any():
             raise ValueError("mask is empty: it selects no frequency")
-        self._set_up(chosen.shape, np.flatnonzero(chosen), real, norm, centered)
+        self._set_up(
+            chosen.shape, np.flatnonzero(chosen), real, norm, centered, inverse, centered_signal
+        )
 
     @classmethod
     def from_indices(
@@ -53,6 +62,8 @@ class PartialFourier(Operator):
         real: bool = False,
         norm: str = "backward",
         centered: bool = False,
+        inverse: bool = False,
+        centered_signal: bool = False,
     ) -> Self:
         """The operator whose measurements come in the order of `indices`.
 
@@ -63,39 +74,67 @@ class PartialFourier(Operator):
         sizes = _checks.shape("shape", shape)
         _check_dimensions("shape", sizes)
         operator = cls.__new__(cls)
-        operator._set_up(sizes, _flat_indices(sizes, indices), real, norm, centered)
+        operator._set_up(
+            sizes, _flat_indices(sizes, indices), real, norm, centered, inverse, centered_signal
+        )
         return operator
 
-    def _set_up(self, shape: Shape, indices: Array, real: bool, norm: str, centered: bool) -> None:
+    def _set_up(
+        self,
+        shape: Shape,
+        indices: Array,
+        real: bool,
+        norm: str,
+        centered: bool,
+        inverse: bool,
+        centered_signal: bool,
+    ) -> None:
         super().__init__(shape, indices.size, _checks.flag("real", real), np.dtype(np.complex64))
         self._indices = indices
         self._norm = _checks.choice("norm", norm, NORMS)
         self._centered = _checks.flag("centered", centered)
+        self._inverse = _checks.flag("inverse", inverse)
+        self._centered_signal = _checks.flag("centered_signal", centered_signal)
+
+    def _options(self) -> dict[str, Any]:
+        usual = {"real": self._real, "norm": self._norm, "centered": self._centered}
+        rare = {"inverse": self._inverse, "centered_signal": self._centered_signal}
+        return usual | {name: True for name, given in rare.items() if given}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options: dict[str, Any] = {
-            "real": self._real,
-            "norm": self._norm,
-            "centered": self._centered,
-        }
-        return functools.partial(self.from_indices, **options), (self._shape, self._indices)
+        return functools.partial(self.from_indices, **self._options()), (self._shape, self._indices)
 
     def __repr__(self) -> str:
-        return (
-            f"PartialFourier({self._measurements} of {'×'.join(map(str, self._shape))} "
-            f"frequencies, real={self._real}, norm={self._norm!r}, centered={self._centered})"
-        )
+        options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        shape = "×".join(map(str, self._shape))
+        return f"PartialFourier({self._measurements} of {shape} frequencies, {options})"
 
     def _frequencies(self) -> Array:
-        """The samples as flat indices into the uncentred spectrum."""
-        if not self._centered:
-            return self._indices
-        axes = zip(np.unravel_index(self._indices, self._shape), self._shape, strict=True)
-        return np.ravel_multi_index([(k - n // 2) % n for k, n in axes], self._shape)
+        """Each measurement is `_gain()` times its `_phases()` times this flat entry of the
+        orthonormal, uncentred, forward transform."""
+        frequencies = self._indices
+        if self._centered:
+            axes = zip(np.unravel_index(frequencies, self._shape), self._shape, strict=True)
+            frequencies = np.ravel_multi_index([(k - n // 2) % n for k, n in axes], self._shape)
+        return mirrored(self._shape, frequencies) if self._inverse else frequencies
+
+    def _gain(self) -> float:
+        gain = norm_gain(self._norm, math.prod(self._shape))
+        return 1 / gain if self._inverse else gain
+
+    def _phases(self) -> Array | None:
+        """What moving the signal's origin to its middle does to each measurement."""
+        if not self._centered_signal:
+            return None
+        phases = np.ones(self._measurements, complex)
+        for k, n in zip(
+            np.unravel_index(self._frequencies(), self._shape), self._shape, strict=True
+        ):
+            phases *= np.where(k % 2, -1, 1) * (np.exp(-1j * np.pi * k / n) if n % 2 else 1)
+        return phases
 
     def _new_frame(self, dtype: DType, plain: bool) -> FourierFrame:
-        gain = norm_gain(self._norm, math.prod(self._shape))
-        return FourierFrame(self._shape, self._frequencies(), gain, dtype)
+        return FourierFrame(self._shape, self._frequencies(), self._gain(), self._phases(), dtype)
 
     def _fourier_frame(self, dtype: DType) -> FourierFrame:
         frame = self._frame(self._signal_dtype(dtype, self._real))

@@ -33,13 +33,16 @@ def mirrored(shape: Shape, frequencies: Array) -> Array:
 class FourierFrame(Frame):
     """For a real signal, one sample stands for a frequency and its conjugate, with weight √2."""
 
-    def __init__(self, shape: Shape, frequencies: Array, gain: float, dtype: DType) -> None:
+    def __init__(
+        self, shape: Shape, frequencies: Array, gain: float, phases: Array | None, dtype: DType
+    ) -> None:
         kind: Kind = "complex" if dtype.kind == "c" else "half" if shape[-1] % 2 else "packed"
         self._grid = grid = shared_grid(shape, dtype, kind)
         self.shape, self.dtype, self.length = shape, dtype, grid.length
         self.sample_dtype = complex_dtype(dtype)
         self.gram_limit = max(128, math.isqrt(8 * grid.length))
         self._frequencies = frequencies
+        self._phases = None if phases is None else phases.astype(self.sample_dtype)
 
         opposite = frequencies if kind == "complex" else mirrored(shape, frequencies)
         column, opposite_column = frequencies % shape[-1], opposite % shape[-1]
@@ -71,12 +74,14 @@ class FourierFrame(Frame):
     def unwhiten(self, samples: Array) -> Array:
         b = np.empty((len(samples), self._slots.size), self.sample_dtype)
         expand(as_reals(samples), self._slots, self._to_data, as_reals(b))
-        return b
+        return b if self._phases is None else np.multiply(b, self._phases, out=b)
 
     def unwhiten_adjoint(self, b: Array) -> Array:
         return self._collect(b, self._to_data)
 
     def _collect(self, b: Array, factors: Array) -> Array:
+        if self._phases is not None:
+            b = b * self._phases.conj()
         samples = np.empty((len(b), self.sample_size), self.sample_dtype)
         collect(read_only(as_reals(b)), self._slots, factors, as_reals(samples))
         return samples
