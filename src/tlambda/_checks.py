@@ -2,11 +2,15 @@
 
 import math
 import numbers
+import reprlib
 from typing import Any, cast
 
 import numpy as np
 
 from tlambda._types import Array, DType, Shape
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxtuple, _BRIEF.maxother = 2, 4, 4, 80
 
 
 def working_dtype(name: str, dtype: DType) -> DType:
@@ -26,12 +30,29 @@ def rectangular(name: str, value: Any) -> Array:
     """`value` as an array of any dtype, without a copy where possible."""
     if type(value) is np.ndarray:
         return value
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    if _has_masked_entries(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:
         return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
+def _has_masked_entries(value: Any) -> bool:
+    """`np.asarray` drops masks, those of the rows of a list too."""
+    if isinstance(value, list | tuple):
+        nested = (list, tuple, np.ma.MaskedArray)
+        if not any(issubclass(kind, nested) for kind in set(map(type, value))):
+            return False
+        return any(map(_has_masked_entries, value))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def described(value: Any) -> str:
+    """`value` for a message: never a whole array."""
+    if len(getattr(value, "shape", None) or ()) and not isinstance(value, type):
+        return f"an array of shape {tuple(value.shape)}"
+    return _BRIEF.repr(value)
 
 
 def array(name: str, value: Any, *, finite: bool = True, real: bool = False) -> Array:
@@ -76,9 +97,9 @@ def integer(name: str, value: Any, minimum: int = 0) -> int:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
+        raise TypeError(f"{name} must be an integer, not {described(value)}")
     if not isinstance(value, numbers.Integral) and not float(value).is_integer():
-        raise ValueError(f"{name} must be an integer, not {value!r}")
+        raise ValueError(f"{name} must be an integer, not {described(value)}")
     result = int(cast(Any, value))
     if result < minimum:
         bound = "must not be negative" if minimum == 0 else f"must be at least {minimum}"
@@ -93,7 +114,7 @@ def number(
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
+        raise TypeError(f"{name} must be a real number, not {described(value)}")
     result = float(value)
     if not math.isfinite(result):
         raise ValueError(f"{name} must be finite, got {value}")
@@ -107,13 +128,15 @@ def number(
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+        raise TypeError(f"{name} must be True or False, not {described(value)}")
     return bool(value)
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}, not {described(value)}"
+        )
     return value
 
 
@@ -133,5 +156,5 @@ def generator(name: str, seed: Any) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise type(error)(
-            f"{name} must be None, a non-negative integer or a Generator, not {seed!r}"
+            f"{name} must be None, a non-negative integer or a Generator, not {described(seed)}"
         ) from None

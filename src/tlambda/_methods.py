@@ -109,6 +109,7 @@ DEFAULT_METHOD = TLambda(0.45)
 def checked_method(method: object) -> Method:
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be a value such as TLambda(0.45) or RAAR(0.65), not {method!r}"
+            f"method must be a value such as TLambda(0.45) or RAAR(0.65), "
+            f"not {_checks.described(method)}"
         )
     return method

@@ -160,7 +160,8 @@ def nearest_pair(outer: Any, inner: Any, result: Result | ArrayLike) -> NearestP
     """
     for name, member in (("outer", outer), ("inner", inner)):
         if not callable(getattr(member, "project", None)):
-            raise TypeError(f"{name} must be a set, with a project method, not {member!r}")
+            given = _checks.described(member)
+            raise TypeError(f"{name} must be a set, with a project method, not {given}")
     iterate = result.iterate if isinstance(result, Result) else _checks.array("result", result)
     on_inner = np.array(inner.project(iterate.copy()))
     on_outer = np.array(outer.project(on_inner.copy()))

@@ -133,5 +133,7 @@ def as_operator(op: Any) -> Operator:
     if isinstance(op, Operator):
         return op
     if not (hasattr(op, "shape") or isinstance(op, list | tuple)):
-        raise TypeError(f"op must be a PartialFourier, a Matrix or a matrix, not {op!r}")
+        raise TypeError(
+            f"op must be a PartialFourier, a Matrix or a matrix, not {_checks.described(op)}"
+        )
     return Matrix(op)
