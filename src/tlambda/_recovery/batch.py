@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from tlambda import _checks
+from tlambda import _executors as executors
 from tlambda._machine import require_memory, worker_count
 from tlambda._operators.base import Operator
 from tlambda._operators.matrix import as_operator
 from tlambda._optional import progress_bar
 from tlambda._parallel import on_threads
-from tlambda._recovery import executors
 from tlambda._recovery.answers import MOST_ROUNDS, SCALARS, Answers, Settings
 from tlambda._recovery.batch_result import BatchResult
 from tlambda._recovery.chunks import ChunkSolver
