@@ -1,13 +1,12 @@
 """Running tasks on threads, with a bounded number in flight."""
 
-import contextlib
-import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+from tlambda._blas import one_blas_thread as one_blas_thread
 
 Task = TypeVar("Task")
 
@@ -62,39 +61,3 @@ def on_threads(
             )
         finally:
             abandoned.set()
-
-
-class _BlasLimit:
-    """One BLAS thread while any caller is inside. The limit is process-wide, hence the count."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._renew_lock)
-
-    def _renew_lock(self) -> None:
-        self._lock = threading.Lock()
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limit.restore_original_limits()
-
-
-one_blas_thread = _BlasLimit()
