@@ -1,0 +1,145 @@
+"""The program around the package: its BLAS, its planners, its limits and its operators."""
+
+import os
+import sys
+import threading
+from types import SimpleNamespace
+
+import pytest
+import threadpoolctl
+
+import tlambda as tl
+from tlambda import _blas, _machine
+from tlambda._blas import one_blas_thread
+
+
+def on_a_thread(function):
+    results = []
+    thread = threading.Thread(target=lambda: results.append(function()))
+    thread.start()
+    thread.join()
+    return results[0]
+
+
+def blas_threads():
+    return {i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads():
+    """Set by the test's own thread, which thereby controls OpenBLAS."""
+    problem = tl.problems.gaussian(30, 80, 3, batch=64)
+    tl.recover_batch(problem.op, problem.b, 3)  # Loads every BLAS.
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if blas_threads() != {2}:
+            pytest.skip("this BLAS cannot be set to two threads")
+        yield problem
+
+
+def test_blas_is_limited_on_any_thread_and_restored(two_blas_threads):
+    def inside():
+        with one_blas_thread():
+            return blas_threads()
+
+    assert (inside(), on_a_thread(inside), blas_threads()) == ({1}, {1}, {2})
+    for _ in range(10):
+        tl.recover_batch(two_blas_threads.op, two_blas_threads.b, 3, workers=2)
+        assert blas_threads() == {2}
+    with threadpoolctl.threadpool_limits(1, "blas"):  # The caller is still in control.
+        assert blas_threads() == {1}
+
+
+class FakeBlas:
+    def __init__(self, filepath, state):
+        self.filepath, self.state = filepath, state
+
+    def get_num_threads(self):
+        return getattr(self.state, "count", 8)
+
+    def set_num_threads(self, count):
+        self.state.count = count
+
+
+def test_limits_for_the_process_and_for_one_thread(monkeypatch):
+    loaded = [FakeBlas("shared", SimpleNamespace()), FakeBlas("local", threading.local())]
+    controller = SimpleNamespace(select=lambda user_api: SimpleNamespace(lib_controllers=loaded))
+    monkeypatch.setattr(threadpoolctl, "ThreadpoolController", lambda: controller)
+    limit, entered, left, seen = _blas._BlasLimit(), threading.Event(), threading.Event(), []
+
+    def counts():
+        return [library.get_num_threads() for library in loaded]
+
+    def second():  # Comes after the first, and outstays it.
+        with limit():
+            entered.set()
+            left.wait()
+            seen.append(counts())
+        seen.append(counts())
+
+    thread = threading.Thread(target=second)
+    with limit():
+        with limit():
+            thread.start()
+            entered.wait()
+        seen.append(counts())
+    seen.append(counts())
+    left.set()
+    thread.join()
+    assert seen == [[1, 1], [1, 8], [1, 1], [8, 8]]
+
+    loaded.append(FakeBlas("late", SimpleNamespace()))
+    monkeypatch.setitem(sys.modules, "a_module_with_its_own_blas", os)
+    with limit():
+        assert counts() == [1, 1, 1]
+    assert counts() == [8, 8, 8]
+
+
+GIB = 1 << 30
+CGROUPS = {
+    "slurm": (
+        "0::/slurm/job 7/step",
+        ["/ {}/tree rw shared:4 - cgroup2 cgroup2 rw"],
+        {
+            "tree/slurm/cpu.max": "800000 100000",
+            "tree/slurm/job 7/cpu.max": "250000 100000",
+            "tree/slurm/job 7/memory.max": GIB,
+            "tree/slurm/job 7/step/cpu.max": "max 100000",
+            "tree/slurm/job 7/step/memory.max": "max",
+            "tree/slurm/other/cpu.max": "100000 100000",
+        },
+    ),
+    "container": (
+        "4:memory:/docker/a/task\n2:cpu,cpuacct:/docker/a\n0::/",
+        [
+            "/docker/a {}/cpu rw - cgroup cgroup rw,cpu,cpuacct",
+            r"/docker/a {}/the\040memory rw - cgroup cgroup rw,memory",
+        ],
+        {
+            "cpu/cpu.cfs_quota_us": 150000,
+            "cpu/cpu.cfs_period_us": 50000,
+            "the memory/memory.limit_in_bytes": 2 * GIB,
+            "the memory/task/memory.limit_in_bytes": GIB,
+        },
+    ),
+    "unlimited": (
+        "1:cpu:/",
+        ["/ {}/cpu rw - cgroup cgroup rw,cpu"],
+        {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CGROUPS)
+def test_workers_and_memory_follow_control_groups(tmp_path, monkeypatch, name):
+    groups, mounts, files = CGROUPS[name]
+    mountinfo = "\n".join(f"30 20 0:9 {mount.format(tmp_path)}" for mount in mounts)
+    for path, text in {**files, "cgroup": groups, "mountinfo": mountinfo}.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{text}\n")
+    monkeypatch.setattr(_machine, "_PROCESS", tmp_path)
+    monkeypatch.setattr(_machine, "_cpu_quota", _machine._cpu_quota.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    limited = name != "unlimited"
+    assert _machine.worker_count(None) == (3 if limited else 64)
+    assert (_machine.memory_limit() == GIB) == limited
+    assert _machine.worker_count(5) == 5
