@@ -1,9 +1,10 @@
 import numpy as np
+import pylops
 import pyproximal
 import pytest
 import reference
 import spgl1
-from pyproximal.optimization.primal import DouglasRachfordSplitting
+from pyproximal.optimization import primal, primaldual
 from reference import assert_close, random
 from sklearn.linear_model import Lasso, OrthogonalMatchingPursuit
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -43,8 +44,43 @@ def test_pyproximal_operators_in_solve(orthonormal):
 def test_our_sets_in_pyproximal(rng):
     problem, x0 = tl.problems.fourier((12, 12), 60, 4), random(rng, 144)
     sets = tl.Sparse(4), tl.Affine(problem.op, problem.b)
-    _, iterate = DouglasRachfordSplitting(*sets, x0, tau=1.0, niter=15)
+    _, iterate = primal.DouglasRachfordSplitting(*sets, x0, tau=1.0, niter=15)
     assert_close(iterate, tl.solve(*sets, x0, method=tl.DouglasRachford(), max_iter=15).iterate)
+
+
+RAMP = np.linspace(0.1, 1, 24)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "given_shape"),
+    [
+        (pyproximal.L0Ball(3), (24,)),
+        (pyproximal.Simplex(24, 2.0), (24,)),
+        (pyproximal.L2(b=RAMP), (24,)),
+        (pyproximal.VStack([pyproximal.L1(), tl.Sparse(2)], nn=[10, 14]), (24,)),
+        (pyproximal.Box(upper=RAMP.reshape(4, 6)), (4, 6)),
+        (pyproximal.Box(upper=RAMP[:4, None]), (4, 6)),
+    ],
+)
+def test_pyproximal_operators_on_images(rng, theirs, given_shape):
+    x0, ball = random(rng, (4, 6)), tl.Ball(0, 2)
+    expected = tl.solve(lambda x: theirs.prox(x.reshape(given_shape), 1.0), ball, x0, max_iter=3)
+    assert_close(tl.solve(theirs, ball, x0, max_iter=3).iterate, expected.iterate)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(tl.Box(-0.1, 0.2), pyproximal.Box(-0.1, 0.2))])
+def test_pyproximals_solvers_take_ours_as_its_own(orthonormal, ours, theirs):
+    matrix, b = orthonormal
+    fit, x0 = pyproximal.L2(Op=pylops.MatrixMult(matrix), b=b), np.zeros(100)
+    near, identity = pyproximal.L2(b=matrix.T @ b), pylops.Identity(100)
+    for solver in (
+        lambda h: primal.ProximalGradient(fit, h, x0, tau=0.5, niter=4),
+        lambda h: primal.ProximalGradient(h, near, x0, tau=0.5, niter=4),
+        lambda h: primal.AndersonProximalGradient(fit, h, x0, tau=0.5, niter=4),
+        lambda h: primaldual.PrimalDual(near, h, identity, x0, tau=0.5, mu=0.25, niter=4),
+        lambda h: primaldual.AdaptivePrimalDual(near, h, identity, x0, 0.5, 0.25, niter=4)[0],
+    ):
+        assert_close(solver(ours), solver(theirs), 1e-6)  # Its step sizes are in single precision.
 
 
 def test_careless_operators_work(rng):

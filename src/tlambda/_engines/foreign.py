@@ -1,5 +1,8 @@
 """A caller's own sets, prox objects and functions, made safe for an engine."""
 
+import contextlib
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,14 +37,42 @@ def bind(name: str, operator: Any, shape: Shape, dtype: DType, tau: float) -> Ma
             return operator.project(x)
         return operator.prox(x, tau) if hasattr(operator, "prox") else operator(x)
 
+    careful_call = _flat_if_possible(call) if len(shape) != 1 and _is_pyproximal(operator) else call
+
     def apply(x: Array, out: Array) -> None:
         if not np.isfinite(x).all():
             out[...] = np.nan  # The run is lost; say so by its status, not by the operator's error.
             return
         # Copies both ways: the operator may change, keep or return its argument.
-        out[...] = _checked_output(name, call(x.copy()), shape, dtype)
+        out[...] = _checked_output(name, careful_call(x.copy()), shape, dtype)
 
     return apply
+
+
+def _is_pyproximal(operator: Any) -> bool:
+    pyproximal = sys.modules.get("pyproximal")
+    return pyproximal is not None and isinstance(operator, pyproximal.ProxOperator)
+
+
+def _flat_if_possible(call: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """PyProximal's operators are written for flat vectors, and some misread any other shape.
+
+    One whose parameters have the iterate's shape cannot take a flat vector, and its first call
+    shows that.
+    """
+    takes_flat: bool | None = None
+
+    def adapted(x: Array) -> Any:
+        nonlocal takes_flat
+        if takes_flat is not None:
+            return call(x.reshape(-1) if takes_flat else x)
+        takes_flat = False
+        with contextlib.suppress(ValueError, IndexError):
+            result = call(x.flatten())
+            takes_flat = np.size(result) == x.size
+        return result if takes_flat else call(x)
+
+    return adapted
 
 
 def _checked_output(name: str, output: Any, shape: Shape, dtype: DType) -> Array:

@@ -1,6 +1,6 @@
 """What every set offers, and what it must supply for that."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
+from tlambda._sets.proximal import Proximable
 from tlambda._types import Array, DType, Shape, default_rtol
 
 # Reads x and writes out: distinct, C-contiguous, of the shape and dtype that it was bound to.
 Map: TypeAlias = Callable[[Array, Array], None]
 
 
-class Set(ABC):
+class Set(Proximable):
     """A closed set of arrays. Sets are immutable, picklable and safe to share between threads."""
 
     _shape: Shape | None = None  # of its points, if it fixes one
