@@ -10,6 +10,7 @@ import numpy as np
 
 from tlambda import _checks
 from tlambda._cli.columns import joined_parts
+from tlambda._cli.inputs import open_input, open_mask
 from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout
 from tlambda._files.source import Source, open_source
 from tlambda._files.variable import FileError
@@ -21,7 +22,11 @@ from tlambda._types import Array, Shape
 
 @dataclass(frozen=True)
 class Measurements:
-    """`indices` lists the samples in the spectrum, flat and row by row; None for a matrix."""
+    """`indices` lists the samples in the spectrum, flat and row by row; None for a matrix.
+
+    `rounding` has, for each row, the relative misfit that the digits of text files explain. It is
+    None where they lost nothing.
+    """
 
     op: Operator
     rows: Stack
@@ -29,6 +34,7 @@ class Measurements:
     is_spectrum: bool
     paths: list[Path]
     fingerprints: dict[str, str]
+    rounding: Array | None
 
 
 def fourier_operator(options: Namespace, shape: Shape, indices: Array, centered: bool) -> Operator:
@@ -51,24 +57,20 @@ def mask_of(shape: Shape, indices: Array) -> Array:
 
 
 def read_mask(flag: str, spec: str, decimal: str | None) -> tuple[Source, Array]:
-    source = open_source(spec, decimal or "point")  # In whole numbers, a comma is a separator.
-    mask = _checks.mask(f"{flag} {spec}", source.read_squeezed())
-    if not mask.any():
-        raise FileError(f"{flag} {spec} is empty: all its entries are zero")
-    return source, mask
+    return open_mask(Namespace(**{flag[2:]: spec}, decimal=decimal), flag[2:])
 
 
 def load(options: Namespace) -> Measurements:
     _refuse_idle_flags(options)
-    data = open_source(options.data, options.decimal)
+    data = open_input(options, "data")
     if options.matrix:
         return _with_matrix(options, data)
     if options.mask:
-        source, mask = read_mask("--mask", options.mask, options.decimal)
+        source, mask = open_mask(options, "mask")
         shape, indices = mask.shape, listed(mask, options.order or "C")
     else:
         shape = _checks.shape("--shape", [size for part in options.shape for size in part])
-        source = open_source(options.indices, options.decimal or "point")
+        source = open_source(options.indices, options.decimal or "point", "--indices")
         indices = _read_indices(options, source, shape)
     op = fourier_operator(options, shape, indices, options.centered)
 
@@ -89,7 +91,8 @@ def load(options: Namespace) -> Measurements:
         rows = Stack(data, layout, lambda part: part)
         fingerprint = rows.digest()
     fingerprints = {"operator": digest(np.array(shape), indices), "data": fingerprint}
-    return Measurements(op, rows, indices, is_spectrum, [source.path, data.path], fingerprints)
+    paths = [source.path, data.path]
+    return Measurements(op, rows, indices, is_spectrum, paths, fingerprints, _rounding(rows))
 
 
 def _refuse_idle_flags(options: Namespace) -> None:
@@ -143,7 +146,7 @@ def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
 
 
 def _with_matrix(options: Namespace, data: Source) -> Measurements:
-    source = open_source(options.matrix, options.decimal)
+    source = open_input(options, "matrix")
     op = Matrix(source.data if source.is_sparse else source.read(), real=options.real)
     items: list[Shape] = [(op.n_measurements,)]
     data = joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
@@ -152,7 +155,29 @@ def _with_matrix(options: Namespace, data: Source) -> Measurements:
     matrix = op._matrix
     parts = (matrix.data, matrix.indices, matrix.indptr) if source.is_sparse else (matrix,)
     fingerprints = {"operator": digest(np.array(matrix.shape), *parts), "data": rows.digest()}
-    return Measurements(op, rows, None, False, [source.path, data.path], fingerprints)
+    entries = parts[0].reshape(1, -1)
+    rounding = _rounding(rows, _relative_errors(source, entries)[0] if source.rounding else 0.0)
+    return Measurements(op, rows, None, False, [source.path, data.path], fingerprints, rounding)
+
+
+def _rounding(rows: Stack, of_matrix: float = 0.0) -> Array | None:
+    """A matrix's errors are independent, so they change its products by about their own share."""
+    if not (rows.source.rounding or of_matrix):
+        return None
+    shares = np.full(len(rows), of_matrix)
+    if rows.source.rounding:
+        shares += _relative_errors(rows.source, rows[:])
+    return shares if shares.any() else None
+
+
+def _relative_errors(source: Source, rows: Array) -> Array:
+    """‖largest errors‖/‖row‖ for each row, and 0 for one that is zero or not finite."""
+    assert source.rounding
+    with np.errstate(all="ignore"):
+        sizes = np.abs(rows)
+        peaks = sizes.max(axis=1, keepdims=True)
+        errors = np.linalg.norm(source.rounding(rows) / peaks, axis=1)
+        return np.nan_to_num(errors / np.linalg.norm(sizes / peaks, axis=1), posinf=0.0)
 
 
 def _inspect_spectra(data: Source, rows: Stack, shape: Shape, indices: Array) -> str:

@@ -66,18 +66,18 @@ class Stack:
     """Problems along the first axis, read and passed through `convert` as they are sliced."""
 
     def __init__(self, source: Source, layout: Layout, convert: Callable[[Array], Array]) -> None:
-        self._source, self._layout, self._convert = source, layout, convert
+        self.source, self._layout, self._convert = source, layout, convert
         self.is_batch = layout.axis is not None
         first = self[0:1]
         self.shape, self.dtype = (len(self), *first.shape[1:]), first.dtype
 
     def __len__(self) -> int:
-        return 1 if self._layout.axis is None else self._source.shape[self._layout.axis]
+        return 1 if self._layout.axis is None else self.source.shape[self._layout.axis]
 
     def stored(self, rows: slice) -> Array:
         if (axis := self._layout.axis) is None:
-            return self._source.read().reshape(1, *self._layout.item)[rows]
-        return np.moveaxis(self._source.read(axis, rows), axis, 0)
+            return self.source.read().reshape(1, *self._layout.item)[rows]
+        return np.moveaxis(self.source.read(axis, rows), axis, 0)
 
     def __getitem__(self, rows: slice) -> Array:
         return self._convert(self.stored(rows))

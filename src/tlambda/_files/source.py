@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tlambda._files.hdf5 import hdf5_variables
+from tlambda._files.images import png_variables, tiff_variables
 from tlambda._files.matlab import mat_variables
 from tlambda._files.numpy_files import npz_variables, read_npy
 from tlambda._files.text import read_text
@@ -29,6 +30,7 @@ class Source:
     kind: str  # "npy", "npz", "mat", "hdf5" or "text"
     data: Any
     header: tuple[str, ...] = ()
+    rounding: Callable[[Array], Array] | None = None
 
     @property
     def shape(self) -> Shape:
@@ -37,7 +39,7 @@ class Source:
     @property
     def has_only_matrices(self) -> bool:
         """Whether the format stores a vector as one row or one column."""
-        return self.kind in ("mat", "text")
+        return self.kind in ("mat", "text", "png", "tiff")
 
     @property
     def is_sparse(self) -> bool:
@@ -81,6 +83,10 @@ def file_kind(path: Path) -> str:
         start = file.read(4104)
     if start.startswith(b"\x93NUMPY"):
         return "npy"
+    if start.startswith(b"\x89PNG"):
+        return "png"
+    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        return "tiff"
     if start.startswith(b"PK") and start[2:4] in (b"\3\4", b"\5\6"):
         if path.suffix.lower() in (".xlsx", ".ods"):
             raise FileError("it is a spreadsheet; save it as CSV")
@@ -100,6 +106,8 @@ def file_kind(path: Path) -> str:
 def _variables(path: Path, kind: str) -> dict[str, Variable]:
     if kind == "npz":
         return npz_variables(path)
+    if kind in ("png", "tiff"):
+        return png_variables(path) if kind == "png" else tiff_variables(path)
     return mat_variables(path) if kind == "mat" else hdf5_variables(path, kind == "mat73")
 
 
@@ -132,16 +140,17 @@ def _choose(variables: dict[str, Variable], name: str | None) -> Variable:
     raise FileError(f"{name!r} {fault}; it holds {listed}")
 
 
-def open_source(spec: str, decimal: str | None = None) -> Source:
+def open_source(spec: str, decimal: str | None = None, flag: str = "") -> Source:
+    label = f"{flag} {spec}".lstrip()
     # Only here, in the main thread: warning filters are global, and workers call `read`.
-    with _explained(spec), warnings.catch_warnings(action="ignore"):
+    with _explained(label), warnings.catch_warnings(action="ignore"):
         path, name = _locate(spec)
         kind = file_kind(path)
         if kind in ("npy", "text") and name is not None:
             raise FileError(f"it holds one array and no names, so leave out ':{name}'")
         if kind == "text":
             table = read_text(path, decimal)
-            return Source(spec, path, kind, table.values, table.header)
+            return Source(label, path, kind, table.values, table.header, table.rounding)
         data = read_npy(path) if kind == "npy" else _choose(_variables(path, kind), name).open()
         if data.dtype.kind not in "biufc":
             raise FileError(f"it holds {data.dtype} values, not numbers")
@@ -149,7 +158,7 @@ def open_source(spec: str, decimal: str | None = None) -> Source:
             raise FileError(f"the array is empty, of shape {data.shape}")
         if hasattr(data, "check_format"):  # Sparse indices out of range would corrupt memory.
             data.check_format(full_check=True)
-        return Source(spec, path, "mat" if kind == "mat73" else kind, data)
+        return Source(label, path, "mat" if kind == "mat73" else kind, data)
 
 
 def read_all(path: Path) -> dict[str, Array]:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from tlambda._files.precision import Rounding
 from tlambda._files.text_cells import all_lines, content_lines, decode, number
 from tlambda._files.variable import FileError
 from tlambda._machine import format_bytes
@@ -30,6 +31,7 @@ class Table:
 
     values: Array
     header: tuple[str, ...]
+    rounding: Rounding
 
 
 def read_text(path: Path, decimal: str | None = None) -> Table:
@@ -62,7 +64,8 @@ def parse_table(raw: bytes, decimal: str | None = None) -> Table:
     values = _values(rows)
     _check_decimal_marks(rows, delimiter, decimal)
     _check_header(_split(above, delimiter), padded[0], values, delimiter)
-    return Table(values, tuple(filter(str.strip, raw_lines[: body[0][0] - 1])))
+    rounding = Rounding([cell for _, cells in rows[:50] for cell in cells[:50]], values)
+    return Table(values, tuple(filter(str.strip, raw_lines[: body[0][0] - 1])), rounding)
 
 
 def _is_all_numbers(line: str) -> bool:

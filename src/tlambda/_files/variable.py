@@ -17,6 +17,10 @@ class FileError(ValueError):
     """A file that cannot be used, with the reason."""
 
 
+class InputChanged(FileError):
+    """A file that was saved over while it was in use."""
+
+
 @dataclass(frozen=True)
 class Variable:
     """`open` gives an array, a sparse matrix, or something that is read by slicing its rows."""
@@ -24,6 +28,11 @@ class Variable:
     shape: Shape
     open: Callable[[], Any]
     is_numeric: bool = True
+
+    @classmethod
+    def of(cls, array: Any) -> "Variable":
+        """For an array that is already read."""
+        return cls(array.shape, lambda: array, array.dtype.kind in "biufc")
 
 
 def check_size(shape: Shape, itemsize: int, *, held: float = math.inf, streamed: bool) -> None:

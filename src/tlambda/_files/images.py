@@ -1,0 +1,145 @@
+"""TIFF and PNG: the stored grey values of one image, or of a stack along the first axis."""
+
+import contextlib
+import functools
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tlambda._files.variable import FileError, Variable, check_size
+from tlambda._optional import require
+from tlambda._types import Array, Shape
+
+_CHANNELS = {2: ("grey", "alpha"), 3: ("red", "green", "blue")}
+_CHANNELS[4] = (*_CHANNELS[3], "alpha")
+_WHITE_IS_ZERO, _RGB = 0, 2
+
+
+def _pillow(purpose: str) -> Any:
+    return require("PIL.Image", "images", purpose)
+
+
+def _grey_or_channels(pixels: Array) -> dict[str, Variable]:
+    """One array if the channels, on the last axis, only repeat a grey value; else each by name."""
+    count = pixels.shape[-1]
+    names = _CHANNELS.get(count) or tuple(map(str, range(1, count + 1)))
+    channels = dict(zip(names, np.moveaxis(pixels, -1, 0), strict=True))
+    first, *others = (values for name, values in channels.items() if name != "alpha")
+    is_opaque = "alpha" not in channels or 0 < channels["alpha"].min() == channels["alpha"].max()
+    if is_opaque and all(np.array_equal(first, other) for other in others):
+        return {"grey": Variable.of(first)}
+    return {name: Variable.of(values) for name, values in channels.items()}
+
+
+def png_variables(path: Path) -> dict[str, Variable]:
+    with path.open("rb") as file:
+        depth, colour_type = file.read(26)[24:]
+    if depth == 16 and colour_type != 0:  # Pillow would keep 8 of the bits.
+        raise FileError("it has 16-bit colour or transparency; save it as grey, or as TIFF")
+    with _pillow("PNG").open(path) as image:
+        check_size((image.n_frames, image.height, image.width), 4, streamed=False)
+        frames = []
+        for number in range(image.n_frames):
+            image.seek(number)
+            frames.append(np.asarray(image.convert("RGBA") if image.mode == "P" else image))
+    pixels = np.stack(frames) if len(frames) > 1 else frames[0]
+    return _grey_or_channels(pixels) if frames[0].ndim == 3 else {"grey": Variable.of(pixels)}
+
+
+@contextlib.contextmanager
+def _strictly() -> Iterator[None]:
+    """tifffile logs that pages are lost, and goes on without them or with zeros."""
+    faults = []
+
+    def note(record: logging.LogRecord) -> bool:
+        text = record.getMessage()
+        if "TiffTag" not in text and (record.levelno >= logging.ERROR or "missing" in text):
+            faults.append(text)
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+    if faults:
+        raise FileError(f"it is cut short or damaged ({faults[0]})")
+
+
+class Pages:
+    """A stack of which only the pages in a slice are decoded."""
+
+    def __init__(self, pages: list[Any], decode: Callable[[Any], Array]) -> None:
+        self._pages, self._decode, self._lock = pages, decode, threading.Lock()
+        self.shape: Shape = (len(pages), *pages[0].shape)
+        self.dtype = pages[0].dtype
+        check_size(self.shape, self.dtype.itemsize, streamed=True)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        with self._lock:
+            return np.stack([self._decode(page)[index[1:]] for page in self._pages[index[0]]])
+
+
+def tiff_variables(path: Path) -> dict[str, Variable]:
+    """The file stays open for as long as one of its variables lives."""
+    tifffile = require("tifffile", "images", "TIFF")
+    with _strictly():
+        file = tifffile.TiffFile(path)
+        len(file.pages)  # Follows the chain of pages to its end.
+        series = [one for one in file.series if not one.keyframe.is_reduced]
+    if not series:
+        raise FileError("it is cut short or damaged: it holds no image")
+    # Frames that were appended one by one are a series each.
+    are_alike = len({(one.shape, one.dtype) for one in series}) == 1
+    found = {}
+    for number, group in enumerate([series] if are_alike else [[one] for one in series], 1):
+        shape = group[0].shape if len(group) == 1 else (len(group), *group[0].shape)
+        load = functools.partial(_read_series, path, group, shape)
+        if "S" in group[0].axes and group[0].keyframe.photometric == _RGB:
+            channels = np.moveaxis(load(), group[0].axes.index("S") - group[0].ndim, -1)
+            prefix = "" if are_alike else f"{number}."
+            found |= {prefix + name: item for name, item in _grey_or_channels(channels).items()}
+        else:
+            found[str(number)] = Variable(shape, load)
+    return found
+
+
+def _read_series(path: Path, group: list[Any], shape: Shape) -> Any:
+    first = group[0].keyframe
+    with _strictly():
+        pages = [page for series in group for page in series]
+    if any(page is None or not all(page.databytecounts) for page in pages):
+        raise FileError("some of its pages or tiles were never written, or are in a missing file")
+    decode = functools.partial(_decode, path)
+    if shape == (len(pages), *first.shape) and first.photometric != _RGB:
+        return Pages(pages, decode)
+    check_size(shape, first.dtype.itemsize, streamed=False)
+    with _strictly():
+        if len(pages) * first.size == np.prod(shape):
+            return np.stack([decode(page) for page in pages]).reshape(shape)
+        # ImageJ describes only the first page of a large stack.
+        return np.stack([series.asarray() for series in group]).reshape(shape)
+
+
+def _decode(path: Path, page: Any) -> Array:
+    try:
+        return page.asarray(maxworkers=1)
+    except (ValueError, ImportError, NotImplementedError) as error:
+        if "imagecodecs" not in str(error):
+            raise
+        # Without that package, tifffile lacks LZW and the fax codes. Pillow has them.
+        with _pillow("This TIFF's compression").open(path) as image:
+            image.seek(page.index)
+            is_turned = image.tag_v2.get(274, 1) != 1
+            pixels = np.asarray(image)
+        stored = page.keyframe
+        is_whole = pixels.shape == stored.shape and pixels.itemsize >= stored.dtype.itemsize
+        if is_turned or not is_whole or stored.bitspersample not in (1, 8, 16, 32):
+            raise FileError(f"{error}: install it, or save the file uncompressed") from None
+        is_inverted = stored.photometric == _WHITE_IS_ZERO and stored.bitspersample <= 8
+        return (~pixels if is_inverted else pixels).astype(stored.dtype)
