@@ -39,7 +39,13 @@ class Measurements:
 
 def fourier_operator(options: Namespace, shape: Shape, indices: Array, centered: bool) -> Operator:
     return PartialFourier.from_indices(
-        shape, indices, real=options.real, norm=options.norm or "backward", centered=centered
+        shape,
+        indices,
+        real=options.real,
+        norm=options.norm or "backward",
+        centered=centered,
+        inverse=options.inverse,
+        centered_signal=options.centered_signal,
     )
 
 
@@ -100,7 +106,8 @@ def _refuse_idle_flags(options: Namespace) -> None:
         raise ValueError("--indices needs --shape")
     idle = {} if options.indices else {"shape": "--indices", "one_based": "--indices"}
     if options.matrix:
-        idle |= dict.fromkeys(("centered", "norm", "order"), "--mask or --indices")
+        conventions = ("centered", "centered_signal", "inverse", "norm", "order")
+        idle |= dict.fromkeys(conventions, "--mask or --indices")
     for name, partner in idle.items():
         if getattr(options, name):
             raise ValueError(f"--{name.replace('_', '-')} only goes with {partner}")

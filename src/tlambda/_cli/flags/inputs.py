@@ -50,6 +50,16 @@ def add_measurements(command: argparse.ArgumentParser) -> None:
         "default), F or 'column' (MATLAB)",
     )
     add(
+        "--inverse",
+        action="store_true",
+        help="the data samples the inverse transform: time samples of a spectrum, as in NMR",
+    )
+    add(
+        "--centered-signal",
+        action="store_true",
+        help="the signal's origin is in its middle; MRI usually needs this and --centered",
+    )
+    add(
         "--data",
         type=file_name,
         metavar="FILE",
