@@ -46,9 +46,10 @@ class Batch(ABC):
         """The result, from the gathered chunks."""
         return columns
 
-    def chunks(self) -> list[range]:
+    @property
+    def chunk_rows(self) -> int:
         parts = 1 if self.workers == 1 else self.workers * _CHUNKS_A_WORKER
-        return split(self.total, max(1, min(self.most_rows, math.ceil(self.total / parts))))
+        return max(1, min(self.most_rows, math.ceil(self.total / parts)))
 
     def solve(self, chunks: Iterable[range]) -> Iterator[tuple[range, Columns]]:
         """Yield each chunk with its answers, in the order in which they finish."""
@@ -67,7 +68,7 @@ class Batch(ABC):
         """Solve every row. An empty batch is one empty chunk, which gives the columns' shapes."""
         gathered = Gathered(self.total)
         with progress_bar(progress, self.total, "problem") as tick:
-            for rows, columns in self.solve(self.chunks() or [range(0)]):
+            for rows, columns in self.solve(gathered.pending(self.chunk_rows) or [range(0)]):
                 gathered.keep(rows, columns)
                 tick(len(rows))
         return self.finish(gathered.columns)
@@ -83,7 +84,10 @@ class Batch(ABC):
 
 
 class Gathered:
-    """The chunks so far. Where their widths differ, the narrow ones are padded with zeros."""
+    """The chunks so far. Where their widths differ, the narrow ones are padded with zeros.
+
+    A column that some chunks lack, as those of an earlier release may, is NaN there, or else zero.
+    """
 
     def __init__(self, total: int) -> None:
         self.columns: Columns = {}
@@ -94,11 +98,28 @@ class Gathered:
             whole = self.columns.get(name)
             if whole is None:
                 whole = np.zeros((self.done.size, *part.shape[1:]), part.dtype)
+                _mark_unknown(whole, self.done)
             elif part.ndim == 2 and part.shape[1] > whole.shape[1]:
                 whole = np.pad(whole, ((0, 0), (0, part.shape[1] - whole.shape[1])))
             whole[(slice(rows.start, rows.stop), *map(slice, part.shape[1:]))] = part
             self.columns[name] = whole
+        for name in self.columns.keys() - columns.keys():
+            _mark_unknown(self.columns[name], slice(rows.start, rows.stop))
         self.done[rows.start : rows.stop] = True
+
+    def pending(self, most_rows: int) -> list[range]:
+        """The rows that are not done, in chunks."""
+        edges = np.flatnonzero(np.diff(self.done, prepend=True, append=True)).tolist()
+        return [
+            range(first, min(first + most_rows, stop))
+            for start, stop in zip(edges[::2], edges[1::2], strict=True)
+            for first in range(start, stop, most_rows)
+        ]
+
+
+def _mark_unknown(column: Array, rows: Any) -> None:
+    if column.dtype.kind in "fc":
+        column[rows] = np.nan
 
 
 def split(total: int, size: int) -> list[range]:

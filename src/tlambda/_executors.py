@@ -1,18 +1,25 @@
 """Sending chunks to other processes or machines, and what they share only once to each."""
 
+import contextlib
 import itertools
+import math
 import pickle
 import sys
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from tlambda import _checks
 from tlambda._parallel import as_finished
 
 _REMEMBERED = 2
+_SECONDS_BETWEEN_COUNTS = 1.0
+# A cluster may grow, and a chunk that is handed out cannot be split.
+_FEWEST_PLANNED_FOR = 8
 _received: dict[str, Callable[..., Any]] = {}  # in a worker: the latest shared functions
 _receiving = threading.Lock()
 
@@ -23,13 +30,14 @@ def _is_dask(executor: Any) -> bool:
 
 
 def capacity(executor: Any) -> int | None:
-    """How many tasks `executor` runs at once, if it tells."""
+    """For how many tasks at once to plan, if `executor` tells."""
     if not callable(getattr(executor, "submit", None)):
         raise TypeError(
-            f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}"
+            "executor must be a Dask Client or a concurrent.futures executor, "
+            f"not {_checks.described(executor)}"
         )
     if _is_dask(executor):
-        return sum(executor.nthreads().values()) or None
+        return max(_FEWEST_PLANNED_FOR, _Cluster(executor).threads())
     return getattr(executor, "_max_workers", None)
 
 
@@ -41,12 +49,15 @@ def on_executor(
     workers: int,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each task with ``shared(*arguments(task))``, keeping two tasks a worker in flight."""
-    limit = 2 * workers
+
+    def limit() -> int:
+        return 2 * workers
+
     if isinstance(executor, ThreadPoolExecutor):
         return as_finished(lambda task: executor.submit(shared, *arguments(task)), tasks, limit)
     token, payload = uuid.uuid4().hex, _pickled(shared)
     if _is_dask(executor):
-        return _on_dask(executor, token, payload, arguments, tasks, limit)
+        return _on_dask(executor, token, payload, arguments, tasks, workers)
 
     # These executors do not say which worker takes a task. So the first tasks carry the payload,
     # and a worker that still lacks it hands its task back to be sent again with it.
@@ -77,24 +88,67 @@ def _on_dask(
     payload: bytes,
     arguments: Callable[[Any], tuple[Any, ...]],
     tasks: Iterable[Any],
-    limit: int,
+    workers: int,
 ) -> Iterator[tuple[Any, Any]]:
-    from distributed import as_completed
-
-    def submit(*call: Any) -> Any:
-        # Inputs go through the scheduler on purpose: scattered ones would die with a worker.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return client.submit(*call, pure=False)
-
-    # Not distributed.wait below, which insists on a default client.
-    held = submit(bytes, payload)
+    cluster = _Cluster(client)
+    held = cluster.submit(bytes, payload)
     yield from as_finished(
-        lambda task: submit(_call_packed, token, held, _pickled(arguments(task))),
+        lambda task: cluster.submit(_call_packed, token, held, _pickled(arguments(task))),
         tasks,
-        limit,
-        wait=lambda futures: [next(as_completed(futures, loop=client.loop))],
+        lambda: 2 * max(workers, cluster.threads()),
+        cluster.wait,
+        fetch=cluster.result,
     )
+
+
+class _Cluster:
+    """A Dask cluster, whose workers come and go and whose scheduler can be lost."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._news = client, threading.Event()
+        self._threads, self._counted_at, self._said_waiting = 0, -math.inf, False
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        """Dask reports a lost scheduler in many ways, by what it was doing at that moment."""
+        try:
+            if self._client.status != "running":
+                raise OSError(f"the client is {self._client.status}")
+            yield
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, OSError):
+                raise
+            raise ConnectionError("the connection to the Dask scheduler is lost") from error
+
+    def threads(self) -> int:
+        if time.monotonic() > self._counted_at + _SECONDS_BETWEEN_COUNTS:
+            with self._connected():
+                self._threads = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
+        return self._threads
+
+    def submit(self, *call: Any) -> Any:
+        # Inputs go through the scheduler on purpose: scattered ones would die with a worker.
+        with self._connected(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            future = self._client.submit(*call, pure=False)
+            future.add_done_callback(lambda _: self._news.set())
+        return future
+
+    def wait(self, futures: list[Any]) -> list[Any]:
+        """Those that are done; perhaps none, so that the caller can feed workers that joined."""
+        if (is_idle := self.threads() == 0) and not self._said_waiting:
+            warnings.warn("the Dask cluster has no workers; waiting for one to join", stacklevel=1)
+        self._said_waiting = is_idle
+        self._news.wait(_SECONDS_BETWEEN_COUNTS)
+        self._news.clear()
+        return [future for future in futures if future.done()]
+
+    def result(self, future: Any) -> Any:
+        if future.status == "error":  # A task's own error is not the connection's.
+            return future.result()
+        with self._connected():
+            return future.result()
 
 
 def _call_packed(token: str, payload: bytes, arguments: bytes) -> Any:

@@ -76,7 +76,7 @@ def intersect(
         stack.
     """
     if not isinstance(sets, Sequence) or isinstance(sets, str):
-        raise TypeError(f"sets must be a list of sets, not {sets!r}")
+        raise TypeError(f"sets must be a list of sets, not {_checks.described(sets)}")
     if not sets:
         raise ValueError("sets is empty")
     members = {f"sets[{i}]": member for i, member in enumerate(sets)}

@@ -293,7 +293,9 @@ def _checked_options(
     _checks.flag("history", history)
     _checks.flag("progress", progress)
     if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the solver, not {callback!r}")
+        raise TypeError(
+            f"callback must be a function of the solver, not {_checks.described(callback)}"
+        )
     return (
         _checks.number("atol", atol),
         None if rtol is None else _checks.number("rtol", rtol),

@@ -1,54 +1,46 @@
 """The `tlambda` command. It turns every failure into a message and an exit code."""
 
-import argparse
-import re
+import importlib
 import sys
-import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 from tlambda import __version__
-from tlambda._cli import flags
+from tlambda._cli import flags, messages
 
 SYSTEM_FAILURE, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = flags.parser(__version__).parse_args(argv)
+    arguments = sys.argv[1:] if argv is None else list(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every terminal can show λ.
             stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("ignore", DeprecationWarning)  # Other libraries' business.
-        warnings.showwarning = _show_warning
+    try:
+        options = flags.parser(__version__).parse_args(arguments)
+    except flags.UsageError as error:
+        if "--json" in arguments:
+            messages.print_json({}, error.message)
+        raise
+    with messages.showing_warnings(options):
         try:
-            return 0 if _run(options) else NOT_SOLVED
+            # Imported on use, so that --help does not wait for Numba.
+            command = importlib.import_module(f"{__name__}.{options.command}")
+            return 0 if command.run(options) else NOT_SOLVED
         except KeyboardInterrupt as error:
-            return _fail("interrupted", error, INTERRUPTED)
+            return _fail(options, error, INTERRUPTED)
         except (ValueError, TypeError, ImportError, MemoryError) as error:
-            return _fail(f"error: {error}", error, BAD_INPUT)
+            return _fail(options, error, BAD_INPUT)
         except OSError as error:
-            return _fail(f"error: {error}", error, SYSTEM_FAILURE)
+            return _fail(options, error, SYSTEM_FAILURE)
 
 
-def _run(options: argparse.Namespace) -> bool:
-    """Commands are imported on use, so that --help does not wait for Numba."""
-    if options.command == "recover":
-        from tlambda._cli.recover import run
-    elif options.command == "phase":
-        from tlambda._cli.phase import run
-    else:
-        from tlambda._cli.paper import run
-    return run(options)
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    as_flags = re.sub(r"\b(real|centered)=", r"--\1", re.sub(r"^b ", "--data ", str(message)))
-    print(f"tlambda: warning: {as_flags}", file=sys.stderr)
-
-
-def _fail(message: str, error: BaseException, code: int) -> int:
-    for line in (message, *getattr(error, "__notes__", ())):
-        print(f"tlambda: {line}", file=sys.stderr)
+def _fail(options: Namespace, error: BaseException, code: int) -> int:
+    unexplained = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
+    cause = messages.with_flags(str(error), options) or unexplained
+    notes = getattr(error, "__notes__", ())
+    for line in ("interrupted" if code == INTERRUPTED else f"error: {cause}", *notes):
+        messages.say(line)
+    if getattr(options, "json", False):
+        messages.print_json({}, "interrupted" if code == INTERRUPTED else cause, notes)
     return code

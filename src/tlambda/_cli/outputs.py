@@ -3,56 +3,74 @@
 import contextlib
 import json
 import math
-import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tlambda import __version__
-from tlambda._cli import plots
+from tlambda._batches import Batch, Columns, Gathered, listed
+from tlambda._cli import messages, plots
+from tlambda._cli.messages import on_terminal as on_terminal
 from tlambda._files.journal import Journal, journal_path
 from tlambda._files.results import check_result_path, load_result, save_result
 from tlambda._files.variable import FileError
 from tlambda._optional import progress_bar
-from tlambda._recovery.batch import split
-from tlambda._types import Array
+from tlambda._types import Array, Shape
 
 # They change how a job is run or shown, not its answer. Files count by content, not by name.
 _INCIDENTAL = {"out", "plot", "force", "json", "workers", "scheduler"}
 _DEFAULTS = {"order": "C", "norm": "backward"}
-_FILE_FLAGS = {"mask", "indices", "matrix", "data", "magnitudes", "intensities", "known", "support"}
+_FILE_FLAGS = {"mask", "indices", "matrix", "data", "maps"}
+_FILE_FLAGS |= {"magnitudes", "intensities", "known", "bad_pixels", "support"}
+
+# A chunk is what an interruption loses, and each costs a write to disk.
+_FEWEST_CHUNKS, _ROWS_A_CHUNK, _MOST_CHUNKS = 16, 256, 200
 
 
-def on_terminal() -> bool:
-    return sys.stderr.isatty()
+@contextlib.contextmanager
+def _about(flag: str) -> Iterator[None]:
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{flag}: {error}") from None
 
 
 class Outputs:
-    """Made before solving, so that it finds out early if it cannot write."""
+    """Made before solving, so that it finds out early if it cannot write.
+
+    `size` is about the result's, in bytes. `signal_shape` is given if there is one problem.
+    """
 
     def __init__(
-        self, options: Namespace, inputs: list[Path], fingerprints: dict[str, str], size: int
+        self,
+        options: Namespace,
+        inputs: list[Path],
+        fingerprints: dict[str, str],
+        size: int,
+        signal_shape: Shape | None = None,
     ) -> None:
         self._options, self._replace = options, options.force
         given = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
         given |= {name: value for name, value in _DEFAULTS.items() if given.get(name, "") is None}
         self._settings = {**given, "sha256": fingerprints, "tlambda_version": __version__}
         self._identity = fingerprints | {
-            f"--{name.replace('_', '-')}": value
+            messages.flag(name): value
             for name, value in given.items()
-            if name not in _FILE_FLAGS
+            if name not in _FILE_FLAGS and name not in fingerprints
         }
-        for path in filter(None, (options.out, options.plot)):
-            if path.exists() and any(map(path.samefile, inputs)):
-                raise FileError(f"{path} is one of the inputs, and is never replaced")
+        for flag, path in (("--out", options.out), ("--plot", options.plot)):
+            if path and path.exists() and any(map(path.samefile, inputs)):
+                raise FileError(f"{flag}: {path} is one of the inputs, and is never replaced")
         if options.out:
             self._replace = self._replace or self._is_own_result()
-            check_result_path(options.out, replace=self._replace, size=size)
+            with _about("--out"):
+                check_result_path(
+                    options.out, replace=self._replace, size=size, signal_shape=signal_shape
+                )
         if options.plot:
-            plots.check_plot_path(options.plot, replace=self._replace)
+            with _about("--plot"):
+                plots.check_plot_path(options.plot, replace=self._replace)
 
     def _is_own_result(self) -> bool:
         """Whether this job died between writing its result and removing its journal."""
@@ -70,43 +88,34 @@ class Outputs:
         if self._options.plot:
             plots.save(self._options.plot, draw, *contents, replace=self._replace)
 
-    def run_batch(
-        self,
-        total: int,
-        chunk_rows: int,
-        solve: Callable[[list[range]], Iterable[tuple[range, dict[str, Array]]]],
-        common: dict[str, Any],
-    ) -> dict[str, Array]:
-        """Solve the chunks that no earlier run saved, save each, and write the whole result."""
-        arrays: dict[str, Array] = {}
-        done = np.zeros(total, bool)
+    def stream(self, batch: Batch, common: dict[str, Any] | None = None) -> Columns:
+        """Solve the rows that no earlier run saved, save each chunk, and write the whole result.
 
-        def keep(rows: range, parts: dict[str, Array]) -> None:
-            for name, part in parts.items():
-                if name not in arrays:
-                    arrays[name] = np.empty((total, *part.shape[1:]), part.dtype)
-                arrays[name][rows.start : rows.stop] = part
-            done[rows.start : rows.stop] = True
-
-        out = self._options.out
+        `common` is saved beside the batch's columns.
+        """
+        total, out = batch.total, self._options.out
+        rows_a_chunk = min(
+            batch.chunk_rows, total // _FEWEST_CHUNKS, max(_ROWS_A_CHUNK, total // _MOST_CHUNKS)
+        )
+        gathered = Gathered(total)
         journal = Journal(journal_path(out), self._identity) if out else None
         try:
-            for rows, parts in journal.chunks() if journal else ():
-                keep(rows, parts)
-            if resumed := int(done.sum()):
-                print(f"tlambda: resuming with {resumed} of {total} done", file=sys.stderr)
-            pending = [r for r in split(total, chunk_rows) if not done[r.start : r.stop].all()]
+            for rows, columns in journal.chunks() if journal else ():
+                gathered.keep(rows, columns)
+            if resumed := int(gathered.done.sum()):
+                messages.say(f"resuming with {resumed} of {total} done")
             with progress_bar(on_terminal(), total, "problem", resumed) as tick:
-                for rows, parts in solve(pending):
+                for rows, columns in batch.solve(gathered.pending(max(1, rows_a_chunk))):
                     if journal:
-                        journal.add(rows, parts)
-                    keep(rows, parts)
+                        journal.add(rows, columns)
+                    gathered.keep(rows, columns)
                     tick(len(rows))
-            self.save(arrays | common, tag="batch")
+            columns = batch.finish(gathered.columns)
+            self.save(columns | (common or {}), tag="batch")
         except BaseException as error:
-            if journal and done.any():
+            if journal and (saved := gathered.done.sum()):
                 error.add_note(
-                    f"{done.sum()} of {total} problems are saved in {journal.path}; "
+                    f"{saved} of {total} problems are saved in {journal.path}; "
                     "run the same command to resume"
                 )
             raise
@@ -115,23 +124,40 @@ class Outputs:
                 journal.close()
         if journal:
             journal.path.unlink()
-        return arrays
+        return columns
 
-    def report(self, summary: dict[str, Any], advice: str | None = None) -> None:
+    def run_batch(
+        self,
+        total: int,
+        chunk_rows: int,
+        solve: Callable[[list[range]], Iterable[tuple[range, dict[str, Array]]]],
+        common: dict[str, Any],
+    ) -> dict[str, Array]:
+        """`stream`, for a command that has no `Batch`."""
+        parts = {"total": total, "chunk_rows": chunk_rows, "solve": solve, "finish": dict}
+        batch: Any = Namespace(**parts)
+        return self.stream(batch, common)
+
+    def report(
+        self, summary: dict[str, Any], advice: str | None = None, failed_rows: Array | None = None
+    ) -> None:
+        """Print the summary. `advice` says what went wrong; a batch gives its `failed_rows`."""
         paths = {name: getattr(self._options, name) for name in ("out", "plot")}
         summary = summary | {name: str(path) for name, path in paths.items() if path}
         if self._options.json:
             # JSON has no NaN.
-            unknown = [
-                k for k, v in summary.items() if isinstance(v, float) and not math.isfinite(v)
-            ]
-            print(json.dumps(summary | dict.fromkeys(unknown)))
+            summary |= {
+                k: None for k, v in summary.items() if isinstance(v, float) and not math.isfinite(v)
+            }
+            if failed_rows is not None:
+                summary["failed_rows"] = failed_rows.tolist()
+            messages.print_json(summary, advice)
         else:
+            if failed_rows is not None and failed_rows.size:
+                summary["failed_rows"] = listed(failed_rows)
             for name, value in summary.items():
-                print(
-                    f"{name:<16}{value:.3g}" if isinstance(value, float) else f"{name:<16}{value}"
-                )
+                print(f"{name:<15} {value:{'.3g' if isinstance(value, float) else ''}}")
         if advice:
-            print(f"tlambda: {advice}", file=sys.stderr)
+            messages.say(advice)
         if not self._options.out:
-            print("tlambda: the result was not saved; pass --out FILE for that", file=sys.stderr)
+            messages.say("the result was not saved; pass --out FILE for that")

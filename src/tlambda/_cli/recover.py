@@ -1,21 +1,19 @@
 """`tlambda recover`."""
 
-import contextlib
 import math
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from tlambda import _checks
 from tlambda._cli import hints, measurements, plots
+from tlambda._cli.cluster import dask_client
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.outputs import Outputs
 from tlambda._machine import worker_count
-from tlambda._optional import require
 from tlambda._recovery.answers import Settings
 from tlambda._recovery.batch import Batch
 from tlambda._recovery.single import recover
@@ -49,7 +47,7 @@ def _single(options: Namespace, found: Measurements) -> bool:
     if options.scheduler:
         warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
     size = math.prod(found.op.signal_shape) * (8 if options.real or options.nonneg else 16)
-    outputs = Outputs(options, found.paths, found.fingerprints, size)
+    outputs = Outputs(options, found.paths, found.fingerprints, size, found.op.signal_shape)
     _check_centering(options, found)
     began = time.perf_counter()
     result = recover(
@@ -74,22 +72,6 @@ def _single(options: Namespace, found: Measurements) -> bool:
     return advice is None
 
 
-@contextlib.contextmanager
-def _client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    distributed = require("distributed", "dask", "--scheduler")
-    with distributed.Client(address, timeout=15, set_as_default=False) as client:
-        try:
-            yield client
-        except (distributed.KilledWorker, distributed.CancelledError, RuntimeError) as error:
-            failure = OSError(f"the Dask cluster failed: {error}")
-            for note in getattr(error, "__notes__", ()):
-                failure.add_note(note)
-            raise failure from error
-
-
 def _batch(options: Namespace, found: Measurements) -> bool:
     if options.sparsity is None:
         raise ValueError("--sparsity auto is for one problem; a batch needs a number")
@@ -99,7 +81,7 @@ def _batch(options: Namespace, found: Measurements) -> bool:
     outputs = Outputs(options, found.paths, found.fingerprints, size)
     _check_centering(options, found)
     began = time.perf_counter()
-    with _client(options.scheduler) as executor:
+    with dask_client(options.scheduler) as executor:
         batch = Batch(found.op, found.rows, options.sparsity, settings, options.workers, executor)
 
         def solve(chunks: list[range]) -> Iterator[tuple[range, dict[str, Array]]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tlambda import _checks
 from tlambda._sets.base import Map, Set
 from tlambda._types import Array, DType, Shape
 
@@ -20,7 +21,7 @@ def check_operator(name: str, operator: Any) -> None:
     if isinstance(operator, type) or not usable:
         raise TypeError(
             f"{name} must be a set, an object with prox(x, tau) or a function of x, "
-            f"not {operator!r}"
+            f"not {_checks.described(operator)}"
         )
 
 

@@ -21,11 +21,16 @@ def journal_path(out: Path) -> Path:
     return out.with_name(out.name + ".partial")
 
 
+def _given(identity: dict[str, Any], name: str) -> Any:
+    """None for a flag that was not given, or that the release which began the job lacked."""
+    return None if identity.get(name) is False else identity.get(name)
+
+
 class Journal:
     """Open, it holds a lock that the system drops when the process dies."""
 
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
-        self.path = path
+        self.path, self._is_empty = path, False
         with self._explained():
             self._database = sqlite3.connect(path, timeout=1, isolation_level=None)
             try:
@@ -40,12 +45,14 @@ class Journal:
         run("BEGIN EXCLUSIVE")
         run("CREATE TABLE IF NOT EXISTS job (identity TEXT)")
         run("CREATE TABLE IF NOT EXISTS chunks (first INTEGER PRIMARY KEY, stop INTEGER, npz BLOB)")
-        if run("SELECT 1 FROM chunks").fetchone() is None:  # Nothing to lose yet.
+        self._is_empty = run("SELECT 1 FROM chunks").fetchone() is None
+        if self._is_empty:  # Nothing to lose yet.
             run("DELETE FROM job")
             run("INSERT INTO job VALUES (?)", (json.dumps(identity),))
         earlier = json.loads(run("SELECT identity FROM job").fetchone()[0])
         run("COMMIT")
-        if changed := [name for name in earlier if earlier[name] != identity.get(name)]:
+        names = earlier | identity
+        if changed := [name for name in names if _given(earlier, name) != _given(identity, name)]:
             raise FileError(
                 f"{self.path} holds an unfinished job with different {', '.join(changed)}. Run "
                 "the same command as before to resume it, or delete that file to start again"
@@ -70,6 +77,7 @@ class Journal:
                 "INSERT OR REPLACE INTO chunks VALUES (?, ?, ?)",
                 (rows.start, rows.stop, packed.getbuffer()),
             )
+        self._is_empty = False
 
     def chunks(self) -> Iterator[tuple[range, dict[str, Array]]]:
         """The saved chunks, without any that fail their checksum: those are solved again."""
@@ -82,4 +90,7 @@ class Journal:
                 yield range(first, stop), arrays
 
     def close(self) -> None:
+        """Let go of the file, and remove it if it holds nothing."""
         self._database.close()
+        if self._is_empty:
+            self.path.unlink(missing_ok=True)

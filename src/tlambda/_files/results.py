@@ -13,6 +13,7 @@ from tlambda._files.hdf5 import h5py
 from tlambda._files.source import read_all
 from tlambda._files.variable import FileError
 from tlambda._machine import format_bytes
+from tlambda._types import Shape
 
 FORMAT_VERSION = 1
 _LARGEST_MAT = 2 << 30
@@ -37,10 +38,30 @@ def _write_hdf5(file: IO[bytes], entries: dict[str, Any]) -> None:
     file.write(image.getbuffer())
 
 
-_WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".h5": _write_hdf5, ".hdf5": _write_hdf5}
+def _write_csv(file: IO[bytes], entries: dict[str, Any]) -> None:
+    """The signal alone, with every digit."""
+    x = entries["x"]
+    if x.dtype.kind == "c" and x.ndim == 1:
+        file.write(b"# re,im\n")
+        x = np.stack([x.real, x.imag], axis=1)
+    spell = (lambda z: f"{z.real!r}{z.imag:+}j") if x.dtype.kind == "c" else repr
+    for row in x.reshape(len(x), -1):
+        file.write(",".join(map(spell, row.tolist())).encode() + b"\n")
 
 
-def check_result_path(path: Path, *, replace: bool, size: int = 0) -> None:
+_WRITERS = {
+    ".npz": _write_npz,
+    ".mat": _write_mat,
+    ".h5": _write_hdf5,
+    ".hdf5": _write_hdf5,
+    ".csv": _write_csv,
+}
+
+
+def check_result_path(
+    path: Path, *, replace: bool, size: int = 0, signal_shape: Shape | None = None
+) -> None:
+    """`signal_shape` is that of the one signal, or None for a batch."""
     writer = _WRITERS.get(path.suffix.lower())
     if writer is None:
         raise FileError(f"{path}: a result file must end in {', '.join(_WRITERS)}")
@@ -48,6 +69,12 @@ def check_result_path(path: Path, *, replace: bool, size: int = 0) -> None:
         h5py()
     if writer is _write_mat and size > _LARGEST_MAT:
         raise FileError(f"{path}: {format_bytes(size)} is too large for .mat; use .h5 or .npz")
+    if writer is _write_csv and (signal_shape is None or len(signal_shape) > 2):
+        result = "a batch" if signal_shape is None else f"shape {signal_shape}"
+        raise FileError(
+            f"{path}: CSV holds one signal of one or two dimensions, not {result}; "
+            "use .npz, .mat or .h5"
+        )
     check_writable(path, replace=replace, size=size)
 
 

@@ -1,11 +1,27 @@
 """Every command's flags and help, one module a command. None of them imports NumPy."""
 
 import argparse
-from typing import Any
+from typing import Any, NoReturn
 
 from tlambda._cli.flags import paper, phase, recover
 
 COMMANDS = {"recover": recover, "phase": phase, "paper": paper}
+
+
+class UsageError(SystemExit):
+    """argparse's exit after it has printed what is wrong with the flags."""
+
+    def __init__(self, code: Any, message: str) -> None:
+        super().__init__(code)
+        self.message = message
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        try:
+            super().error(message)
+        except SystemExit as stop:
+            raise UsageError(stop.code, message) from None
 
 
 def parser(version: str) -> argparse.ArgumentParser:
@@ -14,7 +30,7 @@ def parser(version: str) -> argparse.ArgumentParser:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
-    root = argparse.ArgumentParser(
+    root = _Parser(
         prog="tlambda",
         description="Sparse recovery and phase retrieval by projection methods.",
         epilog="examples:\n  tlambda paper\n"

@@ -23,7 +23,12 @@ def add_shared(command: argparse.ArgumentParser) -> None:
     )
     add_reading(command)
     add("--workers", type=int, help="threads (default: every core)")
-    add("--out", type=Path, metavar="FILE", help="write the result: .npz, .mat, .h5 or .hdf5")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write the result: .npz, .mat, .h5 or .hdf5; or .csv for one signal alone",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the result: .png, .pdf or .svg")
     add("--force", action="store_true", help="replace existing files")
-    add("--json", action="store_true", help="print the summary as JSON")
+    add("--json", action="store_true", help="print the summary, or the error, as JSON")
