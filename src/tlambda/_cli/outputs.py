@@ -1,7 +1,6 @@
 """Where a command's results go: the result file, the plot, the summary, and a batch's journal."""
 
 import contextlib
-import json
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
@@ -12,9 +11,9 @@ from tlambda import __version__
 from tlambda._batches import Batch, Columns, Gathered, listed
 from tlambda._cli import messages, plots
 from tlambda._cli.messages import on_terminal as on_terminal
-from tlambda._files.journal import Journal, journal_path
+from tlambda._files.journal import Journal, differences, journal_path
 from tlambda._files.results import check_result_path, load_result, save_result
-from tlambda._files.variable import FileError
+from tlambda._files.variable import FileError, InputChanged
 from tlambda._optional import progress_bar
 from tlambda._types import Array, Shape
 
@@ -26,6 +25,11 @@ _FILE_FLAGS |= {"magnitudes", "intensities", "known", "bad_pixels", "support"}
 
 # A chunk is what an interruption loses, and each costs a write to disk.
 _FEWEST_CHUNKS, _ROWS_A_CHUNK, _MOST_CHUNKS = 16, 256, 200
+
+_TO_RESUME = "run the same command to resume"
+_AFTER_A_CHANGE = (
+    "all are of the old content. Put that back to resume, or delete this file to start again"
+)
 
 
 @contextlib.contextmanager
@@ -77,7 +81,8 @@ class Outputs:
         out = self._options.out
         if out.is_file() and journal_path(out).exists():
             with contextlib.suppress(FileError):
-                return load_result(out)["settings"] == json.loads(json.dumps(self._settings))
+                differing = differences(load_result(out)["settings"], self._settings)
+                return set(differing) <= {"tlambda_version"}
         return False
 
     def save(self, arrays: dict[str, Any], tag: str | None = None) -> None:
@@ -114,10 +119,8 @@ class Outputs:
             self.save(columns | (common or {}), tag="batch")
         except BaseException as error:
             if journal and (saved := gathered.done.sum()):
-                error.add_note(
-                    f"{saved} of {total} problems are saved in {journal.path}; "
-                    "run the same command to resume"
-                )
+                advice = _AFTER_A_CHANGE if isinstance(error, InputChanged) else _TO_RESUME
+                error.add_note(f"{saved} of {total} problems are saved in {journal.path}; {advice}")
             raise
         finally:
             if journal:

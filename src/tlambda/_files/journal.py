@@ -21,9 +21,13 @@ def journal_path(out: Path) -> Path:
     return out.with_name(out.name + ".partial")
 
 
-def _given(identity: dict[str, Any], name: str) -> Any:
-    """None for a flag that was not given, or that the release which began the job lacked."""
-    return None if identity.get(name) is False else identity.get(name)
+def differences(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """The settings that changed. One that a release lacked is the same as one not given."""
+    old, new = (
+        {name: value for name, value in settings.items() if value is not False}
+        for settings in json.loads(json.dumps([earlier, now]))
+    )
+    return [name for name in old | new if old.get(name) != new.get(name)]
 
 
 class Journal:
@@ -34,7 +38,7 @@ class Journal:
         with self._explained():
             self._database = sqlite3.connect(path, timeout=1, isolation_level=None)
             try:
-                self._claim(json.loads(json.dumps({"journal_version": _VERSION, **identity})))
+                self._claim({"journal_version": _VERSION, **identity})
             except BaseException:
                 self.close()
                 raise
@@ -51,8 +55,7 @@ class Journal:
             run("INSERT INTO job VALUES (?)", (json.dumps(identity),))
         earlier = json.loads(run("SELECT identity FROM job").fetchone()[0])
         run("COMMIT")
-        names = earlier | identity
-        if changed := [name for name in names if _given(earlier, name) != _given(identity, name)]:
+        if changed := differences(earlier, identity):
             raise FileError(
                 f"{self.path} holds an unfinished job with different {', '.join(changed)}. Run "
                 "the same command as before to resume it, or delete that file to start again"
