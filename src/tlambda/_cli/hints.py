@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from tlambda import _scaling
+from tlambda import _checks, _scaling
 from tlambda._cli.measurements import Measurements, fourier_operator, listed, mask_of
 from tlambda._operators.grid import point_reflection
 from tlambda._recovery.single import recover
@@ -40,6 +40,13 @@ def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bo
     peaks = other[np.argmax(power)] == 0 and np.median(power) < 1 / 25
     if gathers or peaks:
         warnings.warn(_flip_advice(centered), stacklevel=1)
+
+
+def check_centering(options: Namespace, found: Measurements) -> None:
+    """`warn_if_miscentered` on the first problem. Samples in time have no such shape."""
+    if found.indices is not None and not options.inverse:
+        sizes = np.abs(_checks.array("--data", found.rows[0:1][0], finite=False))
+        warn_if_miscentered(found.op.signal_shape, found.indices, sizes, options.centered)
 
 
 def warn_if_asymmetric(sizes: Array, known: Array | None, centered: bool) -> None:

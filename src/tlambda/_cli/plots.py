@@ -33,7 +33,8 @@ def save(path: Path, draw: Callable[..., None], *contents: Any, replace: bool) -
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 
 
-def _show(axes: Any, x: Array, title: str, limit: float | None = None) -> None:
+def show(axes: Any, x: Array, title: str, limit: float | None = None) -> None:
+    """A signal of one to three dimensions. `limit` is the end of the colour scale."""
     if x.dtype.kind == "c" or x.ndim == 3:
         title += " (modulus)" if x.ndim < 3 else " (largest modulus along the last axis)"
         x = np.abs(x) if x.ndim < 3 else np.abs(x).max(axis=-1)
@@ -59,15 +60,15 @@ def _show(axes: Any, x: Array, title: str, limit: float | None = None) -> None:
 
 
 def draw_signal(figure: Any, x: Array, note: str) -> None:
-    _show(figure.subplots(), x, f"recovered signal, {note}")
+    show(figure.subplots(), x, f"recovered signal, {note}")
 
 
 def draw_phase(figure: Any, pattern: Array, x: Array, note: str) -> None:
     figure.set_size_inches(11, 4.6)
     left, right = figure.subplots(1, 2)
     decades = np.log10(np.maximum(pattern / (pattern.max() or 1), 1e-5)) + 5
-    _show(left, decades, "magnitudes, in decades above 1e-5 of the peak")
-    _show(right, x, f"retrieved image, {note}")
+    show(left, decades, "magnitudes, in decades above 1e-5 of the peak")
+    show(right, x, f"retrieved image, {note}")
 
 
 def draw_batch(figure: Any, residuals: Array, iterations: Array) -> None:
@@ -90,5 +91,5 @@ def draw_paper(figure: Any, cases: dict[str, dict[str, History]], truth: Array, 
             axes.grid(alpha=0.3)
             axes.legend()
     limit = float(np.abs(truth).max())
-    _show(panels[0, 2], truth, "true signal", limit)
-    _show(panels[1, 2], x, "recovered by T_λ (consistent)", limit)
+    show(panels[0, 2], truth, "true signal", limit)
+    show(panels[1, 2], x, "recovered by T_λ (consistent)", limit)

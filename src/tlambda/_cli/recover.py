@@ -36,19 +36,13 @@ def run(options: Namespace) -> bool:
     return _batch(options, found) if found.rows.is_batch else _single(options, found)
 
 
-def _check_centering(options: Namespace, found: Measurements) -> None:
-    if found.indices is not None:
-        sizes = np.abs(_checks.array("--data", found.rows[0:1][0], finite=False))
-        hints.warn_if_miscentered(found.op.signal_shape, found.indices, sizes, options.centered)
-
-
 def _single(options: Namespace, found: Measurements) -> bool:
     b = _checks.array(f"--data {options.data}", found.rows[0:1][0])
     if options.scheduler:
         warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
     size = math.prod(found.op.signal_shape) * (8 if options.real or options.nonneg else 16)
     outputs = Outputs(options, found.paths, found.fingerprints, size, found.op.signal_shape)
-    _check_centering(options, found)
+    hints.check_centering(options, found)
     began = time.perf_counter()
     result = recover(
         found.op,
@@ -79,7 +73,7 @@ def _batch(options: Namespace, found: Measurements) -> bool:
     shape, total = found.op.signal_shape, len(found.rows)
     size = total * (min(options.sparsity, math.prod(shape)) * 24 + 32)
     outputs = Outputs(options, found.paths, found.fingerprints, size)
-    _check_centering(options, found)
+    hints.check_centering(options, found)
     began = time.perf_counter()
     with dask_client(options.scheduler) as executor:
         batch = Batch(found.op, found.rows, options.sparsity, settings, options.workers, executor)
