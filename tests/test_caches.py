@@ -10,8 +10,9 @@ SCRIPT = """
 import numpy as np, pyfftw, tlambda as tl
 measured, plan = [], pyfftw.FFTW
 def counting(*arguments, **options):
-    measured.append("FFTW_WISDOM_ONLY" not in arguments[4])
+    measured.append(("FFTW_MEASURE",) in arguments[4:])
     return plan(*arguments, **options)
+import tlambda._operators.fftw
 pyfftw.FFTW = counting
 x = np.random.default_rng(0).random((24, 24))
 op = tl.PartialFourier(x > 0.5, real=True)
