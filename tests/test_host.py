@@ -3,14 +3,21 @@
 import os
 import sys
 import threading
+import time
 from types import SimpleNamespace
 
+import numpy as np
+import pyfftw
+import pylops
 import pytest
 import threadpoolctl
+from reference import assert_close, random
+from scipy.sparse.linalg import LinearOperator
 
 import tlambda as tl
 from tlambda import _blas, _machine
 from tlambda._blas import one_blas_thread
+from tlambda._operators import fftw
 
 
 def on_a_thread(function):
@@ -143,3 +150,94 @@ def test_workers_and_memory_follow_control_groups(tmp_path, monkeypatch, name):
     assert _machine.worker_count(None) == (3 if limited else 64)
     assert (_machine.memory_limit() == GIB) == limited
     assert _machine.worker_count(5) == 5
+
+
+def test_wisdom_waits_for_a_planner_that_is_not_ours():
+    buffer, saved = pyfftw.ones_aligned(1155, np.complex64), pyfftw.export_wisdom()
+    pyfftw.forget_wisdom()
+    thread = threading.Thread(target=pyfftw.FFTW, args=(buffer, buffer))
+    thread.start()
+    while buffer[0] == 1 and thread.is_alive():  # Measuring overwrites it.
+        time.sleep(1e-4)
+    during = fftw._between_planners(pyfftw.export_wisdom)
+    thread.join()
+    assert sorted(during[1].split()) == sorted(pyfftw.export_wisdom()[1].split())
+    assert len(during[1].splitlines()) > 2
+    pyfftw.import_wisdom(saved)
+
+
+@pytest.mark.parametrize(
+    ("shape", "runs", "effort"),
+    [
+        ((1, 30_000), 0, "FFTW_ESTIMATE"),
+        ((1, 1 << 15), 0, "FFTW_ESTIMATE"),
+        ((16, 1800), 0, "FFTW_ESTIMATE"),
+        ((1, 30_000), 10**6, "FFTW_MEASURE"),
+        ((1, 512), 0, "FFTW_MEASURE"),
+        ((1, 300, 180), 0, "FFTW_MEASURE"),
+        ((1, 2048, 1024), 0, "FFTW_MEASURE"),
+        ((1, 30, 30, 15), 0, "FFTW_MEASURE"),
+    ],
+)
+def test_plans_are_measured_only_where_that_pays(monkeypatch, shape, runs, effort):
+    monkeypatch.setattr(pyfftw, "FFTW", lambda *arguments, threads: arguments[4][0])
+    monkeypatch.setattr(fftw, "Plan", str)
+    buffer = np.broadcast_to(0j, shape)
+    assert fftw.plan(buffer, buffer, tuple(range(1, len(shape))), False, runs) == effort
+
+
+def test_operators_that_share_a_buffer_may_run_on_threads():
+    problem, buffer = tl.problems.gaussian(20, 40, 2, batch=6), np.empty(40)
+
+    def matvec(x):
+        buffer[:] = x
+        time.sleep(1e-5)  # Lets another thread in.
+        return problem.matrix @ buffer
+
+    ops = [LinearOperator((20, 40), matvec, problem.matrix.T.dot, dtype=float) for _ in range(6)]
+    assert_close(tl.recover_batch(ops, problem.b, 2, workers=3).x, problem.x, 1e-9)
+
+
+def real_linear_operators():
+    rng, FFT = np.random.default_rng(0), pylops.signalprocessing.FFT
+    first, second = random(rng, (2, 24, 33), complex)
+    kept = np.sort(rng.choice(33, 16, replace=False))
+    times = np.sort(rng.choice(64, 30, replace=False))
+    waves = np.exp(2j * np.pi * np.outer(np.arange(64), kept) / 64)
+    half = FFT(64, real=True, dtype="float64")
+    return {
+        "to reals": (pylops.Restriction(64, times) @ half.H, 1j),
+        "from reals": (pylops.Restriction(33, kept, dtype="complex128") @ half, 1),
+        "refuses complex": (
+            LinearOperator(
+                (16, 64), lambda x: np.fft.rfft(x)[kept], lambda b: (waves @ b).real, dtype=complex
+            ),
+            1,
+        ),
+        "conjugates": (
+            LinearOperator(
+                (24, 33),
+                lambda x: first @ x + second @ x.conj(),
+                lambda b: first.conj().T @ b + second.T @ b.conj(),
+                dtype=complex,
+            ),
+            1j,
+        ),
+    }
+
+
+@pytest.mark.parametrize("name", real_linear_operators())
+def test_operators_that_are_linear_only_over_the_reals(rng, name):
+    op, unit = real_linear_operators()[name]
+    x = np.zeros(op.shape[1], type(unit * 1.0))
+    x[[3, 11, 20]] = 1 + unit, -3 * unit, 0.5
+    b = op @ x
+    result = tl.recover(op, b, 3)
+    assert result.feasible
+    assert_close(result.x, x, 1e-9)
+    assert_close(tl.recover_batch(op, [b, -b], 3).x, [x, -x], 1e-9)
+
+    basis = np.concatenate([np.eye(x.size), unit * np.eye(x.size)][: 1 + np.iscomplexobj(x)])
+    columns = np.array([op @ vector for vector in basis], complex).view(float).T
+    least = np.linalg.pinv(columns, 1e-10) @ b.astype(complex).view(float) @ basis
+    assert_close(tl.Affine(op, b).project(np.zeros(x.size)), least, 1e-9)
