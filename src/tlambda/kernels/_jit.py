@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.extending import overload, register_jitable
@@ -72,8 +73,30 @@ class _KernelCache(NullCache):
             _store.write(self._name(signature, compiled.codegen), payload)
 
 
+def _with_fields(value: Any) -> Any:
+    """`value`, with the fields of its structured arrays as attributes, as Numba has them."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_with_fields, value))
+    is_structured = isinstance(value, np.ndarray) and value.dtype.names
+    return value.view(np.recarray) if is_structured else value
+
+
+def _uncompiled(function: Function) -> Function:
+    """A kernel under NUMBA_DISABLE_JIT=1, behaving as the compiled one does."""
+
+    @functools.wraps(function)
+    def plain(*arguments: Any, **named: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*map(_with_fields, arguments), **named)
+
+    plain.py_func = function  # type: ignore[attr-defined]
+    return cast(Function, plain)
+
+
 def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
+    if numba.config.DISABLE_JIT:
+        return _uncompiled(function)
     dispatcher = numba.njit(nogil=nogil, no_cfunc_wrapper=True, **_OPTIONS)(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)

@@ -1,0 +1,47 @@
+"""Small problems of every kind, which test_host.py runs under NUMBA_DISABLE_JIT=1."""
+
+import numpy as np
+import scipy.sparse
+from reference import assert_close
+
+import tlambda as tl
+
+
+def recovery():
+    problems = [
+        tl.problems.fourier((12, 16), 70, 3, batch=2),
+        tl.problems.fourier((9, 7), 30, 2, batch=2),
+        tl.problems.fourier((64,), 30, 2, dtype=complex, batch=2),
+        tl.problems.fourier((64, 64), 300, 4, batch=2),
+        tl.problems.gaussian(20, 40, 2, batch=2),
+    ]
+    for problem in problems:
+        b, x, s = problem.b, problem.x, np.count_nonzero(problem.x[0])
+        assert_close(tl.recover_batch(problem.op, b, s, workers=2).x, x, 1e-9)
+        assert_close(tl.recover(problem.op, 1e30 * b[0]).x, 1e30 * x[0], 1e-9)
+        single = b[0].astype(np.complex64 if np.iscomplexobj(b) else np.float32)
+        assert_close(tl.recover(problem.op, single, s).x, x[0], 1e-4)
+        assert not tl.recover(problem.op, 0 * b[0], s).x.any()
+        positive = problem.op.forward(np.abs(x[0]))
+        assert_close(tl.recover(problem.op, positive, s, nonneg=True).x, np.abs(x[0]), 1e-9)
+    assert_close(tl.recover(scipy.sparse.csr_array(problem.matrix), b[0], s).x, x[0], 1e-9)
+    assert not tl.recover(problem.op, b[0] + 0.01, s).feasible
+
+
+def iteration():
+    problem = tl.problems.fourier((8, 8), 40, 2)
+    fits = tl.Affine(problem.op, problem.b)
+    for outer in (tl.Sparse(2), tl.L1(0.1)):
+        assert_close(tl.solve(outer, fits, method=tl.TLambda(1)).x, problem.x, 1e-8)
+
+
+def phase():
+    pattern = tl.problems.diffraction(32)
+    measured = tl.FourierMagnitude(pattern.magnitudes, real=True)
+    support = tl.Support(pattern.support, nonneg=True)
+    assert tl.retrieve_phase(measured, support, max_iter=40, seed=0).error < 0.2
+
+
+if __name__ == "__main__":
+    for part in (recovery, iteration, phase):
+        part()
