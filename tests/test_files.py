@@ -88,11 +88,11 @@ def test_an_unclear_choice_lists_names_and_shapes(tmp_path):
     assert open_source(f"{path}:data").read_squeezed().shape == (6,)
 
 
-def test_a_large_archive_member_is_mapped(tmp_path, monkeypatch, rng):
-    monkeypatch.setattr(numpy_files, "_MAPPED_FROM", 0)
+def test_a_large_archive_member_is_streamed(tmp_path, monkeypatch, rng):
+    monkeypatch.setattr(numpy_files, "_STREAMED_FROM", 0)
     np.savez(tmp_path / "a.npz", first=np.ones(3), x=(x := rng.random((4, 5))))
     source = open_source(f"{tmp_path}/a.npz:x")
-    assert isinstance(source.data, np.memmap)
+    assert not isinstance(source.data, np.ndarray)
     assert np.array_equal(source.read(), x)
 
 
@@ -123,7 +123,7 @@ def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "a.npy", objects)
     np.savez(tmp_path / "a.npz", x=objects)
     for name in ("a.npy", "a.npz", "a.npz:x"):
-        with pytest.raises(FileError, match="pickled"):
+        with pytest.raises(FileError, match="pickle"):
             open_source(f"{tmp_path}/{name}")
     assert not (tmp_path / "sprung").exists()
 
@@ -138,8 +138,6 @@ def test_headers_that_promise_too_much(tmp_path, side, message):
     (tmp_path / "a.npy").write_bytes(header.getvalue())
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("x.npy", header.getvalue())
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("x", (side, side), "f8", chunks=(8, 8))
     savemat(tmp_path / "a.mat", {"x": np.ones((3, 5))})
     raw = (tmp_path / "a.mat").read_bytes()
     lying = raw.replace(np.int32([3, 5]).tobytes(), np.int32([side, side]).tobytes())

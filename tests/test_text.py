@@ -4,8 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from tlambda._files.text import parse_table
+from tlambda._files.source import open_source
 from tlambda._files.variable import FileError
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, decimal=None, picks=""):
+        (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return open_source(f"{tmp_path}/t:{picks}", decimal).read()
+
+    return read
+
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
 tables = arrays(float, st.tuples(st.integers(1, 5), st.integers(1, 4)), elements=finite)
@@ -27,7 +37,7 @@ dialects = st.sampled_from(
 
 
 @given(tables, dialects, encodings, st.sampled_from(["\n", "\r\n", "\r"]), st.data())
-def test_every_way_of_saving_gives_the_same_numbers(table, dialect, encoding, end, data):
+def test_every_way_of_saving_gives_the_same_numbers(read, table, dialect, encoding, end, data):
     delimiter, mark = dialect
     exponent, quote = data.draw(st.sampled_from("eED")), data.draw(st.sampled_from(["", '"']))
     lines = [
@@ -43,14 +53,14 @@ def test_every_way_of_saving_gives_the_same_numbers(table, dialect, encoding, en
     )
     raw = end.join(above + lines).encode(encoding)
     needs_telling = mark == "," and table.shape[1] == 1
-    assert np.array_equal(parse_table(raw, "comma" if needs_telling else None).values, table)
+    assert np.array_equal(read(raw, "comma" if needs_telling else None), table)
 
 
 @given(
     arrays(complex, (3, 2), elements=st.complex_numbers(allow_nan=False, allow_infinity=False)),
     st.data(),
 )
-def test_complex_numbers(table, data):
+def test_complex_numbers(read, table, data):
     form = data.draw(st.sampled_from(["{}{}{}i", "({}{}{}j)", "{} {} {}i", "({}, {}{})"]))
     delimiter = data.draw(st.sampled_from([",", ";", "\t", "   "]))
     text = "\n".join(
@@ -59,7 +69,7 @@ def test_complex_numbers(table, data):
         )
         for row in table
     )
-    assert np.array_equal(parse_table(text.encode()).values, table)
+    assert np.array_equal(read(text), table)
 
 
 @given(
@@ -68,9 +78,9 @@ def test_complex_numbers(table, data):
         st.text('0123456789,.;\t \n"-+eij#%()x', max_size=40).map(str.encode),
     )
 )
-def test_anything_gives_a_table_or_a_message(raw):
+def test_anything_gives_a_table_or_a_message(read, raw):
     try:
-        values = parse_table(raw).values
+        values = read(raw)
     except FileError:
         return
     assert values.ndim == 2
@@ -97,8 +107,8 @@ def test_anything_gives_a_table_or_a_message(raw):
         ("2j\n-i\n12i", [[2j], [-1j], [12j]]),
     ],
 )
-def test_particular_files(text, expected):
-    assert parse_table(text.encode()).values.tolist() == expected
+def test_particular_files(read, text, expected):
+    assert read(text).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -129,11 +139,10 @@ def test_particular_files(text, expected):
         ("2,3.5\n(3.125),1", "line 2"),
         ("re,im\n1.5,\n2.5,", "line 2, column 2: the cell is empty"),
         ("oops,1\n0,1\n1,0,", "line 1: 'oops'"),
-        ("0,1,2\n0.5,1.5,2.5", "line 1 only counts"),
         ("# nothing", "no numbers"),
         ("\x80\x04\x95\x00", "neither text"),
     ],
 )
-def test_what_is_unclear_is_refused_with_its_line(text, message):
+def test_what_is_unclear_is_refused_with_its_line(read, text, message):
     with pytest.raises(FileError, match=message):
-        parse_table(text.encode())
+        read(text)

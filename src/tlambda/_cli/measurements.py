@@ -1,6 +1,7 @@
 """From the files of `tlambda recover` to an operator and rows of samples."""
 
 import math
+import re
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass
@@ -9,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from tlambda import _checks
-from tlambda._cli.columns import joined_parts
-from tlambda._cli.inputs import open_input, open_mask
-from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout
-from tlambda._files.source import Source, open_source
+from tlambda._cli import inputs
+from tlambda._cli.columns import joined_parts, may_be_parts
+from tlambda._cli.stacks import Layout, Stack, digest, doubts_of, layouts, only_layout
+from tlambda._files.source import Source
 from tlambda._files.variable import FileError
 from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
@@ -25,7 +26,7 @@ class Measurements:
     """`indices` lists the samples in the spectrum, flat and row by row; None for a matrix.
 
     `rounding` has, for each row, the relative misfit that the digits of text files explain. It is
-    None where they lost nothing.
+    None where they lost nothing. `doubts` says how unclear lines were read, for after a poor fit.
     """
 
     op: Operator
@@ -35,6 +36,7 @@ class Measurements:
     paths: list[Path]
     fingerprints: dict[str, str]
     rounding: Array | None
+    doubts: list[str]
 
 
 def fourier_operator(options: Namespace, shape: Shape, indices: Array, centered: bool) -> Operator:
@@ -63,42 +65,80 @@ def mask_of(shape: Shape, indices: Array) -> Array:
 
 
 def read_mask(flag: str, spec: str, decimal: str | None) -> tuple[Source, Array]:
-    return open_mask(Namespace(**{flag[2:]: spec}, decimal=decimal), flag[2:])
+    options = Namespace(**{flag[2:]: spec}, decimal=decimal, header=None, index_column=None)
+    return inputs.open_mask(options, flag[2:])
 
 
 def load(options: Namespace) -> Measurements:
     _refuse_idle_flags(options)
-    data = open_input(options, "data")
     if options.matrix:
-        return _with_matrix(options, data)
+        return _with_matrix(options)
     if options.mask:
-        source, mask = open_mask(options, "mask")
+        masks = inputs.mask_readings(options, "mask")
+        shape_lists = [[(int(mask.sum()),), mask.shape] for _, mask in masks]
+        choice, data = _matching(options, [source for source, _ in masks], shape_lists)
+        source, mask = masks[choice]
         shape, indices = mask.shape, listed(mask, options.order or "C")
     else:
         shape = _checks.shape("--shape", [size for part in options.shape for size in part])
-        source = open_source(options.indices, options.decimal or "point", "--indices")
-        indices = _read_indices(options, source, shape)
+        # A line of coordinates can count from 0 too, so the reading that keeps it comes first.
+        lists = inputs.readings(options, "indices", whole_numbers=True)
+        lists.sort(key=lambda source: -math.prod(source.shape))
+        shape_lists = [[_index_table(source, shape).shape[:1], shape] for source in lists]
+        choice, data = _matching(options, lists, shape_lists)
+        indices = _read_indices(options, source := lists[choice], shape)
     op = fourier_operator(options, shape, indices, options.centered)
 
     # A full list of samples is as long as a 1-D spectrum, and is then what the data is taken for.
     items = [(indices.size,), shape]
-    data = joined_parts(options, data, items, is_expected=True)
+    table, data = data, joined_parts(options, data, items, is_expected=True)
     found = layouts(data, items, options.batch_axis)
     if Layout(shape, None) in found[-1:] and not np.delete(data.read(), indices).any():
         found = found[-1:]
-    layout = only_layout(data, found, items)
+    layout = only_layout(data, found, items, source)
     is_spectrum = layout.item != (indices.size,)
-    if options.mask and data.kind == "mat" and not is_spectrum:
+    if options.mask and data.is_column_major and not is_spectrum:
         _require_order(options, shape, f"the samples in {data.label}", "F(mask)")
     if is_spectrum:
         rows = Stack(data, layout, lambda part: part.reshape(len(part), -1)[:, indices])
         fingerprint = _inspect_spectra(data, rows, shape, indices)
     else:
         rows = Stack(data, layout, lambda part: part)
+        _require_finite_samples(table, rows)
         fingerprint = rows.digest()
     fingerprints = {"operator": digest(np.array(shape), indices), "data": fingerprint}
-    paths = [source.path, data.path]
-    return Measurements(op, rows, indices, is_spectrum, paths, fingerprints, _rounding(rows))
+    paths, doubts = [source.path, data.path], doubts_of(source, data)
+    return Measurements(
+        op, rows, indices, is_spectrum, paths, fingerprints, _rounding(rows), doubts
+    )
+
+
+def _matching(
+    options: Namespace, operators: list[Source], shape_lists: list[list[Shape]]
+) -> tuple[int, Source]:
+    """Which reading of the operator's file, and the reading of --data, whose shapes agree.
+
+    `shape_lists` has, for each of the former, the shapes that one problem's data may have.
+    """
+    readings = inputs.readings(options, "data")
+    pairs = [
+        (choice, data)
+        for choice, items in enumerate(shape_lists)
+        for data in readings
+        if may_be_parts(options, data, items) or layouts(data, items, options.batch_axis)
+    ]
+    if not pairs:
+        return 0, readings[0]  # For the message that follows.
+    choice, data = pairs[0]
+    inputs.warn_of_doubts(operators[choice], is_confirmed=all(c == choice for c, _ in pairs))
+    inputs.warn_of_doubts(data, is_confirmed=all(other is data for _, other in pairs))
+    return choice, data
+
+
+def _require_finite_samples(table: Source, rows: Stack) -> None:
+    """Here the place in the file is still known. A batch marks such rows, and solves the rest."""
+    if table.table and not rows.is_batch:
+        inputs.require(table, np.isfinite(table.data), "NaN or infinity")
 
 
 def _refuse_idle_flags(options: Namespace) -> None:
@@ -121,14 +161,18 @@ def _require_order(options: Namespace, shape: Shape, subject: str, idiom: str) -
         )
 
 
-def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
+def _index_table(source: Source, shape: Shape) -> Array:
+    """Flat indices, or a row of coordinates for each sample."""
     given = source.read_squeezed()
     if given.dtype.kind not in "iuf":
         raise FileError(f"{source.label}: indices must be integers, not {given.dtype}")
     if given.ndim == 2 and given.shape[1] != len(shape) == given.shape[0]:
         given = given.T
-    if given.ndim == 2 and given.shape[1] == 1:
-        given = given[:, 0]
+    return given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
+
+
+def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
+    given = _index_table(source, shape)
     if given.ndim == 1 and (source.kind == "mat" or options.one_based):
         _require_order(options, shape, f"the flat indices in {source.label}", "find(mask)")
     if options.one_based and given.min() == 0:
@@ -141,7 +185,8 @@ def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
         ends = math.prod(shape) if given.ndim == 1 else shape
         hint = "; if they count from 1, pass --one-based"
         is_past_end = "out of range" in str(error) and np.all(given <= ends) and given.min() > 0
-        raise FileError(f"{source.label}: {error}{hint if is_past_end else ''}") from None
+        hint = hint if is_past_end else "".join(f"; {doubt.message}" for doubt in source.doubts)
+        raise FileError(f"{source.label}: {error}{hint}") from None
     if source.kind == "mat" and not options.one_based and given.min() > 0:
         warnings.warn(
             f"{source.label} is read as counting from 0; MATLAB's indices need --one-based",
@@ -152,19 +197,37 @@ def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
     return flat
 
 
-def _with_matrix(options: Namespace, data: Source) -> Measurements:
-    source = open_input(options, "matrix")
-    op = Matrix(source.data if source.is_sparse else source.read(), real=options.real)
+def _with_matrix(options: Namespace) -> Measurements:
+    matrices = inputs.readings(options, "matrix")
+    choice, data = _matching(options, matrices, [[source.shape[:1]] for source in matrices])
+    op = _matrix_operator(source := matrices[choice], options.real)
     items: list[Shape] = [(op.n_measurements,)]
-    data = joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
-    layout = only_layout(data, layouts(data, items, options.batch_axis), items)
+    table, data = data, joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
+    layout = only_layout(data, layouts(data, items, options.batch_axis), items, source)
     rows = Stack(data, layout, lambda part: part)
+    _require_finite_samples(table, rows)
     matrix = op._matrix
     parts = (matrix.data, matrix.indices, matrix.indptr) if source.is_sparse else (matrix,)
     fingerprints = {"operator": digest(np.array(matrix.shape), *parts), "data": rows.digest()}
     entries = parts[0].reshape(1, -1)
     rounding = _rounding(rows, _relative_errors(source, entries)[0] if source.rounding else 0.0)
-    return Measurements(op, rows, None, False, [source.path, data.path], fingerprints, rounding)
+    paths, doubts = [source.path, data.path], doubts_of(source, data)
+    return Measurements(op, rows, None, False, paths, fingerprints, rounding, doubts)
+
+
+def _matrix_operator(source: Source, real: bool) -> Matrix:
+    if source.is_sparse:
+        matrix, entries = source.data, source.data.tocoo()
+        if (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
+            place = f"[{entries.row[bad[0]]}, {entries.col[bad[0]]}]"
+            raise FileError(f"{source.label} contains NaN or infinity (first at {place})")
+    else:
+        matrix = source.read()
+        inputs.require(source, np.isfinite(matrix), "NaN or infinity")
+    try:
+        return Matrix(matrix, real=real)
+    except (ValueError, TypeError, MemoryError) as error:
+        raise FileError(f"{source.label}: {re.sub('^M ', 'it ', str(error))}") from None
 
 
 def _rounding(rows: Stack, of_matrix: float = 0.0) -> Array | None:

@@ -2,13 +2,16 @@
 
 import hashlib
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tlambda._files.source import Source
-from tlambda._files.variable import FileError
+from tlambda._files.text_labels import listed
+from tlambda._files.variable import FileError, InputChanged
 from tlambda._types import Array, Shape
 
 _ENTRIES_A_READ = 1 << 22
@@ -36,13 +39,16 @@ def layouts(source: Source, items: list[Shape], batch_axis: str | None) -> list[
         if batch_axis != "last" and shape[1:] == item:
             found.append(Layout(item, 0))
         # Stacking along the last axis is MATLAB's habit; elsewhere it must be asked for.
-        is_last = batch_axis == "last" or (batch_axis is None and source.kind == "mat")
+        is_last = batch_axis == "last" or (batch_axis is None and source.is_column_major)
         if is_last and shape[:-1] == item:
             found.append(Layout(item, len(shape) - 1))
     return found
 
 
-def only_layout(source: Source, found: list[Layout], items: list[Shape]) -> Layout:
+def only_layout(
+    source: Source, found: list[Layout], items: list[Shape], owner: Source | None = None
+) -> Layout:
+    """`owner` is the input that the `items` follow from."""
     if len(found) == 1:
         return found[0]
     if found:
@@ -56,18 +62,37 @@ def only_layout(source: Source, found: list[Layout], items: list[Shape]) -> Layo
         hint = "; for a stack along the last axis, pass --batch-axis last"
     elif source.shape[::-1] in items:
         hint = "; it may be transposed"
+    elif source.table and source.shape[:1] in items:
+        hint = "; pick its columns by place or by name, as in FILE:2,3 or FILE:re,im"
+        hint += f" (it has {listed(source.table.names)})" if source.table.names else ""
+    cause = f", as {owner.label} has shape {owner.shape}" if owner else ""
+    doubts = "".join(f". {doubt}" for doubt in doubts_of(source, owner))
     raise FileError(
         f"{source.label} has shape {source.shape}, but the data of one problem has shape "
-        f"{expected}{hint}"
+        f"{expected}{cause}{hint}{doubts}"
     )
 
 
+def doubts_of(*sources: Source | None) -> list[str]:
+    return [f"In {one.label}, {doubt.message}" for one in sources if one for doubt in one.doubts]
+
+
 class Stack:
-    """Problems along the first axis, read and passed through `convert` as they are sliced."""
+    """Problems along the first axis, read and passed through `convert` as they are sliced.
+
+    Once `digest` has vouched for the rows, no others are handed out, whatever befalls the file.
+    """
 
     def __init__(self, source: Source, layout: Layout, convert: Callable[[Array], Array]) -> None:
         self.source, self._layout, self._convert = source, layout, convert
         self.is_batch = layout.axis is not None
+        self._checksums: Array | None = None
+        gaps = getattr(source.data, "unmapped_slices", None)
+        if gaps and layout.axis is not None and gaps[layout.axis]:
+            raise FileError(
+                f"{source.label}: it is a virtual dataset in which {gaps[layout.axis]} of the "
+                f"{len(self)} problems have no source"
+            )
         first = self[0:1]
         self.shape, self.dtype = (len(self), *first.shape[1:]), first.dtype
 
@@ -80,18 +105,39 @@ class Stack:
         return np.moveaxis(self.source.read(axis, rows), axis, 0)
 
     def __getitem__(self, rows: slice) -> Array:
-        return self._convert(self.stored(rows))
+        part = np.ascontiguousarray(self._convert(self.stored(rows)))
+        if self._checksums is None:
+            return part
+        if (differs := _checksums(part) != self._checksums[rows]).any():
+            raise InputChanged(
+                f"{self.source.label} was saved over while it was being read: "
+                f"row {range(len(self))[rows][np.argmax(differs)]} is no longer what it was"
+            )
+        return part
 
     def digest(self, inspect: Callable[[int, Array], None] | None = None) -> str:
         """A fingerprint of the contents. `inspect` sees each part, with its first row's number."""
         step = max(1, _ENTRIES_A_READ // math.prod(self._layout.item))
         total = hashlib.sha256(repr((self.shape, self.dtype.name)).encode())
+        sums, is_in_memory = [], isinstance(self.source.data, np.ndarray) or self.source.is_sparse
         for first in range(0, len(self), step):
             part = self.stored(slice(first, first + step))
             if inspect:
                 inspect(first, part)
-            total.update(np.ascontiguousarray(self._convert(part)).data)
+            converted = np.ascontiguousarray(self._convert(part))
+            total.update(converted.data)
+            if not is_in_memory:
+                sums.append(_checksums(converted))
+        if sums:
+            self.source.require_unchanged()  # Or the fingerprint would be of two files' rows.
+            self._checksums = np.concatenate(sums)
         return total.hexdigest()
+
+
+def _checksums(rows: Array) -> Array:
+    """Time stamps would miss a file that another one links to, and take a touch for a change."""
+    flat: Any = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    return np.fromiter((zlib.crc32(row) for row in flat), np.uint32, len(rows))
 
 
 def digest(*arrays: Array | None) -> str:

@@ -1,22 +1,16 @@
 """HDF5 files, MATLAB's v7.3 among them."""
 
 import functools
-import math
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tlambda._files.hdf5_storage import broken_link, follow, gaps, h5py
 from tlambda._files.variable import FileError, Variable, check_size
-from tlambda._optional import require
 from tlambda._types import Array, DType, Shape
 
 _PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))
-
-
-def h5py() -> Any:
-    return require("h5py", "hdf5", "HDF5 (and MATLAB v7.3)")
 
 
 def _complex_parts(dtype: DType) -> tuple[str, str] | None:
@@ -37,53 +31,61 @@ def _as_numbers(stored: Array) -> Array:
 
 
 class Dataset:
-    """A dataset that is read as it is sliced. MATLAB stores its axes reversed; this undoes it."""
+    """A dataset that is read as it is sliced. MATLAB stores its axes reversed; this undoes it.
+
+    A virtual one may have gaps, as between a detector's modules: `unmapped` counts the entries in
+    them, and `unmapped_slices`, for each axis, the slices that are nothing else.
+    """
 
     def __init__(self, stored: Any, reversed_axes: bool) -> None:
         self._stored, self._reversed = stored, reversed_axes
         self.shape: Shape = stored.shape[::-1] if reversed_axes else stored.shape
         self.dtype = _as_numbers(np.empty(0, stored.dtype)).dtype
-        check_size(self.shape, self.dtype.itemsize, held=_held_bytes(stored), streamed=True)
+        check_size(self.shape, self.dtype.itemsize, streamed=True)
+        *slices, self.unmapped = gaps(stored)
+        self.unmapped_slices = slices[::-1] if reversed_axes else slices
+        # Whole rows of a single frame can lie in a gap, but not most of them.
+        are_frames = stored.ndim != 2 or 2 * slices[0] > stored.shape[0]
+        if any(slices[:1]) and are_frames:
+            raise FileError(
+                f"it is a virtual dataset of shape {stored.shape} in which {slices[0]} of the "
+                f"{stored.shape[0]} frames or rows have no source"
+            )
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
         """`index` has one slice for each axis."""
         try:
             part = np.asarray(self._stored[index[::-1] if self._reversed else index])
         except OSError as error:
-            raise FileError(f"{self._stored.file.filename} is damaged: {error}") from error
+            raise FileError(f"it is damaged: {error}") from error
         return _as_numbers(part.T if self._reversed else part)
 
 
-def _held_bytes(stored: Any) -> float:
-    """HDF5 reads what was never written as zeros, which would pass for measurements."""
-    if stored.is_virtual:
-        folder = Path(stored.file.filename).parent
-        for name in {source.file_name for source in stored.virtual_sources()} - {"."}:
-            if "%" not in name and not (folder / name).exists() and not Path(name).exists():
-                raise FileError(f"its data is in {name}, which is missing")
-        return math.inf
-    if stored.external:
-        return sum(
-            min(size, os.path.getsize(name) - start) for name, start, size in stored.external
-        )
-    if stored.chunks is None:
-        return math.inf if stored.id.get_storage_size() else 0
-    needed = math.prod(-(-n // c) for n, c in zip(stored.shape, stored.chunks, strict=True))
-    return math.inf if stored.id.get_num_chunks() >= needed else 0
+def hdf5_variables(path: Path, is_matlab: bool, name: str | None = None) -> dict[str, Variable]:
+    """All of them, or only `name` if that is the path of a dataset or of a broken link.
 
-
-def hdf5_variables(path: Path, is_matlab: bool) -> dict[str, Variable]:
-    """The file stays open for as long as one of its variables lives."""
-    library, found = h5py(), {}
+    The file stays open for as long as one of its variables lives.
+    """
+    library = h5py()
     root = library.File(path, "r")["/"]
+    if name and not is_matlab:  # A detector's file can link to thousands of others.
+        if isinstance(item := follow(root, name), library.Dataset) and item.shape is not None:
+            if (variable := _dataset_variable(item, False)).is_numeric:
+                return {name.lstrip("/"): variable}
+        elif item is None and (fault := broken_link(root, name)):
+            raise FileError(fault)
+    found: dict[str, Variable] = {}
+    datasets: dict[Any, Variable] = {}
     seen, groups = {root}, [("", root)]
     for prefix, group in groups:
         for key in group:
-            item, name = group.get(key), prefix + key
-            if item is None or (is_matlab and key.startswith("#")):
+            if is_matlab and key.startswith("#"):
                 continue
-            if isinstance(item, library.Dataset) and item.shape is not None:
-                found[name] = _dataset_variable(item, is_matlab)
+            item, name = follow(group, key), prefix + key
+            if item is None:
+                found[name] = Variable.other("missing", broken_link(group, key))
+            elif isinstance(item, library.Dataset) and item.shape is not None:
+                found[name] = datasets.setdefault(item, _dataset_variable(item, is_matlab))
             elif isinstance(item, library.Group) and "MATLAB_sparse" in item.attrs:
                 shape = (int(item.attrs["MATLAB_sparse"]), item["jc"].shape[0] - 1)
                 found[name] = Variable(shape, functools.partial(_read_sparse, item, shape))
@@ -96,13 +98,14 @@ def hdf5_variables(path: Path, is_matlab: bool) -> dict[str, Variable]:
 def _dataset_variable(item: Any, is_matlab: bool) -> Variable:
     if item.attrs.get("MATLAB_empty"):  # What is stored is then the shape.
         return Variable((0, 0), lambda: np.empty((0, 0)))
-    is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
+    its_class = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
     is_object = "MATLAB_object_decode" in item.attrs
     is_numeric = item.dtype.kind in "biufc" or _complex_parts(item.dtype) is not None
     return Variable(
         item.shape[::-1] if is_matlab else item.shape,
         functools.partial(Dataset, item, is_matlab),
-        is_numeric and not is_text and not is_object,
+        is_numeric and its_class != "char" and not is_object,
+        f"a MATLAB {its_class}" if its_class else "",
     )
 
 

@@ -96,7 +96,7 @@ def tiff_variables(path: Path) -> dict[str, Variable]:
         raise FileError("it is cut short or damaged: it holds no image")
     # Frames that were appended one by one are a series each.
     are_alike = len({(one.shape, one.dtype) for one in series}) == 1
-    found = {}
+    found: dict[str, Variable] = {}
     for number, group in enumerate([series] if are_alike else [[one] for one in series], 1):
         shape = group[0].shape if len(group) == 1 else (len(group), *group[0].shape)
         load = functools.partial(_read_series, path, group, shape)

@@ -6,14 +6,14 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 from numpy.lib import format as npy
 
+from tlambda._files.raw import RawArray
 from tlambda._files.variable import BEST_DEFLATE_RATIO, FileError, Variable, check_size
-from tlambda._types import Array, DType, Shape
+from tlambda._types import DType, Shape
 
 # Smaller members of an archive are read whole, which also checks their CRC.
-_MAPPED_FROM = 64 << 20
+_STREAMED_FROM = 64 << 20
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, bool, DType]:
@@ -21,17 +21,14 @@ def _header(file: IO[bytes]) -> tuple[Shape, bool, DType]:
     return (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(file)
 
 
-def _mapped(path: Path, start: int, end: int) -> Array:
+def _streamed(path: Path, start: int, end: int) -> RawArray:
     with path.open("rb") as file:
         file.seek(start)
         shape, fortran_order, dtype = _header(file)
         offset = file.tell()
     _refuse_objects(dtype)
     check_size(shape, dtype.itemsize, held=end - offset, streamed=True)
-    if 0 in shape:
-        return np.empty(shape, dtype)
-    mapped = np.memmap(path, dtype, "r", offset, shape or (1,), "F" if fortran_order else "C")
-    return mapped.reshape(shape)
+    return RawArray(path, offset, shape, dtype, fortran_order)
 
 
 def _refuse_objects(dtype: DType) -> None:
@@ -39,8 +36,8 @@ def _refuse_objects(dtype: DType) -> None:
         raise FileError("it holds pickled Python objects, which are never loaded; save numbers")
 
 
-def read_npy(path: Path) -> Array:
-    return _mapped(path, 0, path.stat().st_size)
+def read_npy(path: Path) -> RawArray:
+    return _streamed(path, 0, path.stat().st_size)
 
 
 def npz_variables(path: Path) -> dict[str, Variable]:
@@ -58,14 +55,14 @@ def npz_variables(path: Path) -> dict[str, Variable]:
     return found
 
 
-def _read_member(path: Path, member: zipfile.ZipInfo, shape: Shape, dtype: DType) -> Array:
+def _read_member(path: Path, member: zipfile.ZipInfo, shape: Shape, dtype: DType) -> Any:
     _refuse_objects(dtype)
     size = path.stat().st_size
-    if member.compress_type == zipfile.ZIP_STORED and member.file_size >= _MAPPED_FROM:
+    if member.compress_type == zipfile.ZIP_STORED and member.file_size >= _STREAMED_FROM:
         with path.open("rb") as file:
             file.seek(member.header_offset + 26)  # the lengths of the name and the extra field
             start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-        return _mapped(path, start, min(size, start + member.file_size))
+        return _streamed(path, start, min(size, start + member.file_size))
     held = min(member.file_size, size * BEST_DEFLATE_RATIO)
     check_size(shape, dtype.itemsize, held=held, streamed=False)
     with zipfile.ZipFile(path) as archive, archive.open(member.filename) as file:

@@ -1,212 +1,135 @@
-"""Delimited text as people save it. What could be read in two ways is refused, not guessed."""
+"""Delimited text as people save it. What could be read in two ways is never guessed silently."""
 
-import csv
-import re
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tlambda._files.precision import Rounding
-from tlambda._files.text_cells import all_lines, content_lines, decode, number
+from tlambda._files.text_cells import number
+from tlambda._files.text_labels import counts, have_fractions
+from tlambda._files.text_layout import TextLayout, TextOptions, find_layout
+from tlambda._files.text_stream import blocks
+from tlambda._files.text_values import line_of_row, read_values
 from tlambda._files.variable import FileError
-from tlambda._machine import format_bytes
 from tlambda._types import Array
 
-LARGEST_TEXT = 256 << 20
+_CELLS_SEEN_OF_A_ROW = 50
+# So many numbers in step are seldom chance, and so many hardly ever.
+_SUSPICIOUS, _CONVINCING = 4, 8
 
-Lines: TypeAlias = list[tuple[int, str]]
-Rows: TypeAlias = list[tuple[int, list[str]]]
 
-_MISSING = re.compile(r"n/?a|null|none|missing|#.*|[-?.*]{1,2}", re.IGNORECASE)
-_STARTS_LIKE_NUMBER = re.compile(r"[-+–(\[<>~$]*[.,]?\d")
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ",."}
-_CHOOSE = "say which with --decimal comma or --decimal point"
+class Doubt(NamedTuple):
+    """What was assumed, and the flag that settles it.
+
+    A "hint" is told only with an error, a "guess" also if no other input's shape confirms it, and a
+    "warning" always.
+    """
+
+    message: str
+    weight: Literal["hint", "guess", "warning"]
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows × columns, and the lines above them, comments included."""
+    """Rows × columns. `header` has the lines above them, or the names of the columns kept."""
 
     values: Array
     header: tuple[str, ...]
+    names: tuple[str, ...]
     rounding: Rounding
+    doubts: tuple[Doubt, ...]
+    place: Callable[[int, int], str]
 
 
-def read_text(path: Path, decimal: str | None = None) -> Table:
-    if (size := path.stat().st_size) > LARGEST_TEXT:
-        raise FileError(
-            f"it is {format_bytes(size)} of text, over the limit of {format_bytes(LARGEST_TEXT)}; "
-            "save it as .npy or HDF5"
-        )
-    return parse_table(path.read_bytes(), decimal)
+def read_text(path: Path, options: TextOptions, picks: str | None = None) -> list[Table]:
+    """The ways to read the table, the likelier first. Two, if its first line may be a header."""
+    layout = find_layout(path, options, picks)
+    with contextlib.closing(blocks(path)) as whole:
+        values = read_values(whole, layout, options.decimal)
+    tables = []
+    for skipped, doubts in _first_rows(layout, options):
+        rows, columns = values[skipped:], layout.columns
+        if not picks and columns == layout.span:
+            is_index, index_doubts = _first_column(rows, layout, skipped, options)
+            rows, columns, doubts = rows[:, is_index:], columns[is_index:], doubts + index_doubts
+        tables.append(_table(path, layout, rows, skipped, columns, doubts))
+    return tables
 
 
-def parse_table(raw: bytes, decimal: str | None = None) -> Table:
-    """`decimal` is "point", "comma", or None where the text must show which it uses."""
-    text = decode(raw)
-    if text.startswith("# Created by Octave") and text.count("# name:") > 1:
-        raise FileError("it is Octave's text format with several variables; save it with -v7")
-    raw_lines = all_lines(text)
-    lines = content_lines(raw_lines)
-    first = next((i for i, (_, line) in enumerate(lines) if _is_all_numbers(line)), None)
-    if first is None:
-        if not lines:
-            raise FileError("it holds no numbers")
-        # Nothing is sound, so let the last line say what is wrong.
-        _values(_without_margins(_split(lines[-1:], _likely_delimiter(lines[-1:]))))
-        raise FileError("it holds no row of numbers")
-    above, body = lines[:first], lines[first:]
-    delimiter = _delimiter(above, body, decimal)
-    padded = _split(body, delimiter)
-    rows = _without_margins(padded)
-    values = _values(rows)
-    _check_decimal_marks(rows, delimiter, decimal)
-    _check_header(_split(above, delimiter), padded[0], values, delimiter)
-    rounding = Rounding([cell for _, cells in rows[:50] for cell in cells[:50]], values)
-    return Table(values, tuple(filter(str.strip, raw_lines[: body[0][0] - 1])), rounding)
+def _table(
+    path: Path,
+    layout: TextLayout,
+    values: Array,
+    skipped: int,
+    columns: Sequence[int],
+    doubts: tuple[Doubt, ...],
+) -> Table:
+    def place(row: int, column: int) -> str:
+        with contextlib.closing(blocks(path)) as whole:
+            line = line_of_row(whole, first_line, skipped + row)
+        return f"line {line}, column {columns[column] + 1}"
+
+    first_line = layout.first_line
+    names = tuple(layout.names[i] for i in columns) if layout.names else ()
+    header = layout.above if columns == layout.span else (",".join(names),)
+    sample = [row[i] for _, row in layout.rows[skipped:] for i in columns[:_CELLS_SEEN_OF_A_ROW]]
+    return Table(values, header, names, Rounding(sample, values), doubts, place)
 
 
-def _is_all_numbers(line: str) -> bool:
-    return any(
-        all(number(word) is not None for word in words if word) and any(words)
-        for words in (re.split(r'[\s;"]+', line), re.split(r'[\s;,"]+', line))
+def _first_rows(layout: TextLayout, options: TextOptions) -> list[tuple[int, tuple[Doubt, ...]]]:
+    """How many rows to skip. pandas numbers the columns that have no names, from 0."""
+    (line, cells), *below = layout.rows
+    cells = cells[layout.span.start : layout.span.stop][:1000]
+    if layout.has_header or not below:
+        return [(0, ())]
+    from_zero, is_wide = counts(cells, [0]), len(cells) >= _SUSPICIOUS
+    if not (from_zero or (is_wide and _are_evenly_spaced(cells))):
+        return [(0, ())]
+    if options.header is not None:
+        return [(int(options.header), ())]
+    taken = f"line {line} ({', '.join(cells[:3])}{', …' * (len(cells) > 3)}) is read as"
+    as_header = f"{taken} a header; if it is data, pass --header no"
+    as_data = f"{taken} data; if it is a header, pass --header yes"
+    has_fractions = have_fractions(below)
+    has_words = below[0][1][layout.span.start].lower() in ("true", "false")
+    if from_zero and (has_words or (has_fractions and len(cells) > 2)):
+        return [(1, (Doubt(as_header, "hint"),))]
+    # A mask or a list of indices may well begin with 0, or with 0, 1.
+    kept = (0, (Doubt(as_data, "guess" if is_wide or has_fractions else "hint"),))
+    dropped = (1, (Doubt(as_header, "guess"),))
+    return [dropped, kept] if from_zero and is_wide else [kept, dropped]
+
+
+def _are_evenly_spaced(cells: list[str]) -> bool:
+    values = np.array([number(cell) for cell in cells])
+    if values.dtype.kind != "f" or not (np.abs(values) < 1e100).all():
+        return False
+    steps = np.diff(values)
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+def _first_column(
+    values: Array, layout: TextLayout, skipped: int, options: TextOptions
+) -> tuple[int, tuple[Doubt, ...]]:
+    """Whether to skip a first column that counts the rows, where nothing names it an index."""
+    if values.shape[1] < 2 or (start := values[0, 0].real) not in (0, 1):
+        return 0, ()
+    if len(values) < 2 or values[-1, 0] != start + len(values) - 1:
+        return 0, ()
+    if not np.array_equal(values[:, 0], start + np.arange(len(values))):
+        return 0, ()
+    if options.index_column is not None:
+        return int(options.index_column), ()
+    message = (
+        "its first column counts the rows. If it is an index, pass --index-column yes; "
+        "if it is data, --index-column no"
     )
-
-
-def _split(lines: Lines, delimiter: str) -> Rows:
-    rows = []
-    for place, line in lines:
-        if delimiter != ";":
-            line = re.sub(r";\s*$", "", line)  # as rows end in MATLAB
-        if delimiter == " ":
-            line = re.sub(r"[ \t]+", " ", line.strip())
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise FileError(f"line {place}: {error}") from None
-        rows.append((place, [cell.strip() for cell in cells]))
-    return rows
-
-
-def _likely_delimiter(body: Lines) -> str:
-    unquoted = "\n".join(re.sub(r'"[^"]*"', "quoted", line) for _, line in body)
-    if re.search(r";[^\n]*\S", unquoted) or (
-        ";" in unquoted and not re.search(r"\S[ \t,]+\S", unquoted)
-    ):
-        return ";"
-    if re.search(r",(?!\d)|(?<!\d),|,\d+[,.]|\.\d*,", unquoted):  # No decimal comma is like that.
-        return ","
-    if "\t" in unquoted and not re.search(r"\S +\S", unquoted):
-        return "\t"
-    return " "
-
-
-def _delimiter(above: Lines, body: Lines, decimal: str | None) -> str:
-    if above and (declared := re.fullmatch(r'"?sep=(.)"?', above[0][1].strip(" "))):
-        return declared[1]
-    delimiter = _likely_delimiter(body)
-    body = [(place, line.strip().rstrip(";")) for place, line in body]
-    with_comma = [entry for entry in body if "," in entry[1] and '"' not in entry[1]]
-    if delimiter in ",;" or not with_comma or any(len(line.split()) > 1 for _, line in body):
-        return delimiter
-    # Every line is like "1,5": one number, or two.
-    if any(number(line.strip()) is None for _, line in with_comma):
-        return ","
-    if decimal:
-        return "," if decimal == "point" else " "
-    if any(re.search(r",0\d|^\s*-0,", line) for _, line in with_comma):  # No integer is like that.
-        return " "
-    if above and re.fullmatch(r"[^,\s]+, ?[^,\s]+", above[-1][1].strip()):
-        return ","
-    place, line = with_comma[0]
-    raise FileError(
-        f"line {place}: {line.strip()!r} could be one number with a decimal comma, or two "
-        f"numbers; {_CHOOSE}"
-    )
-
-
-def _without_margins(rows: Rows) -> Rows:
-    """Drop the columns at either side that are empty in every row."""
-    left = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    width = max(i + 1 for _, cells in rows for i, cell in enumerate(cells) if cell or i == left)
-    return [(place, cells[left:width]) for place, cells in rows]
-
-
-def _values(rows: Rows) -> Array:
-    table = []
-    first, width = rows[0][0], len(rows[0][1])
-    for place, cells in rows:
-        values = [number(cell) for cell in cells]
-        if None in values:
-            column = values.index(None)
-            fault = (
-                f"{cells[column][:40]!r} is not a number" if cells[column] else "the cell is empty"
-            )
-            raise FileError(f"line {place}, column {column + 1}: {fault}")
-        if len(values) != width:
-            raise FileError(
-                f"line {place} has {len(values)} cell(s), but line {first} has {width}: "
-                "a cell is empty, or the rows differ in length"
-            )
-        table.append(values)
-    return np.array(table)
-
-
-def _check_decimal_marks(rows: Rows, delimiter: str, decimal: str | None) -> None:
-    having = {
-        mark: [(place, cell) for place, cells in rows for cell in cells if mark in cell]
-        for mark in ",."
-    }
-    for mark, name in ((",", "comma"), (".", "point")):
-        if not having[mark]:
-            continue
-        place, cell = having[mark][0]
-        if decimal not in (None, name):
-            raise FileError(f"line {place}: {cell!r} has a {name}, which is not the decimal mark")
-        if mark == "," and having["."]:
-            raise FileError(
-                f"line {place}: {cell!r} has a decimal comma, but line {having['.'][0][0]} has "
-                f"a point in {having['.'][0][1]!r}; write all numbers alike, without grouping"
-            )
-        # A point groups thousands only in the locales that separate cells by semicolons.
-        may_group = decimal is None and (mark == "," or delimiter == ";")
-        if may_group and all(_GROUPED[mark].fullmatch(cell) for _, cell in having[mark]):
-            raise FileError(
-                f"line {place}: the {name} in {cell!r} could mark decimals or thousands; "
-                f"if decimals, pass --decimal {name}"
-            )
-
-
-def _check_header(above: Rows, first: tuple[int, list[str]], values: Array, delimiter: str) -> None:
-    """Make sure that no damaged row is passed over as a title, and no header taken for a row."""
-    width, filled, has_fractions = values.shape[1], [], (np.round(values) != values).any()
-    for place, cells in above:
-        filled = [cell for cell in cells if cell] or [""]
-        numbers = [cell for cell in filled if number(cell) is not None]
-        # "Scan 12" or "Samples, 2024" is a title, unless the data too is whole numbers in cells.
-        is_worded = filled[0].replace(" ", "").isalpha() and not _MISSING.fullmatch(filled[0])
-        if (
-            is_worded
-            and len(numbers) == 1
-            and numbers[0].isdigit()
-            and (delimiter == " " or has_fractions)
-        ):
-            continue
-        begins_so = _STARTS_LIKE_NUMBER.match(filled[0]) or _MISSING.fullmatch(filled[0])
-        is_like_a_row = len(filled) == width and (begins_so or 2 * len(numbers) >= width)
-        if is_like_a_row or filled[0] in numbers:
-            bad = next((cell for cell in filled if cell not in numbers), filled[0])
-            raise FileError(
-                f"line {place}: {bad[:40]!r} is not a number; if the line is a title, "
-                "start it with #"
-            )
-    place, cells = first
-    if delimiter != " " and width < len(filled) == len(cells) and not cells[-1]:
-        raise FileError(f"line {place}, column {len(cells)}: the cell is empty")
-    if width > 2 and cells == [*map(str, range(width))] and has_fractions:
-        raise FileError(
-            f"line {place} only counts from 0, like a header of column numbers; if it is one, "
-            "start it with #, and if not, write 0.0"
-        )
+    rows, left = layout.rows[skipped:], layout.span.start
+    fewest = _SUSPICIOUS if have_fractions(rows, left + 1) else _CONVINCING
+    if len(values) >= fewest and counts([cells[left] for _, cells in rows]):
+        raise FileError(message)
+    return 0, (Doubt(message, "warning" if len(values) >= _SUSPICIOUS else "hint"),)

@@ -1,10 +1,17 @@
-"""From bytes to lines, and from one cell to one number."""
+"""From a block of text to lines, from a line to cells, and from a cell to a number."""
 
-import codecs
+import csv
 import re
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
+from tlambda._files.text_stream import Block
 from tlambda._files.variable import FileError
 
+Lines: TypeAlias = list[tuple[int, str]]
+Row: TypeAlias = tuple[int, list[str]]
+
+_FILLED = re.compile(r'[^\s,;"]')
 _UNSIGNED = r"(?:(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[edq][+-]?\d+)?|inf(?:inity)?|nan)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.ASCII)
 _COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED}) *(?=[+-]))?(\+?-?) *({_UNSIGNED})?\*?[ij]", re.ASCII)
@@ -18,6 +25,10 @@ _PAIR = re.compile(rf"\( *({_PLAIN}) *, *\+?({_PLAIN}) *\)", re.IGNORECASE)
 
 _LONE_COMPLEX = re.compile(rf"^(\s*{_PLAIN}) +(?=[+-]{_PLAIN}[ij]\s*$)", re.IGNORECASE)
 
+# Julia's "1.0 + 2.0im", and "1.0f0 + 2.0f0im" in single precision.
+_JULIA_UNIT = re.compile(r"(?<=[\d*])im\b")
+_JULIA_SINGLE = re.compile(r"(\.\d+)f(?=-?\d)")
+
 # Not comments: a spreadsheet's "#N/A" or "#DIV/0!", old C's "1.#INF", and the numbers in "5% 6%".
 _COMMENT = re.compile(
     r"""^\s*"?\s*(?:%|//|!).*
@@ -27,48 +38,42 @@ _COMMENT = re.compile(
     re.VERBOSE,
 )
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
-
-def decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw:
-        odd, even = raw[1::2].count(0), raw[::2].count(0)
-        if max(odd, even) > len(raw) // 4:
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise FileError(f"it is not valid {encoding} at byte {error.start}") from None
-        # Code pages agree on digits and signs, so the choice can only garble a title.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1a]", text):
-        raise FileError("it is neither text nor a .npy, .npz, .mat or HDF5 file")
-    return text
-
-
-def all_lines(text: str) -> list[str]:
-    return re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
-
-
-def content_lines(text: list[str]) -> list[tuple[int, str]]:
+def content_lines(block: Block) -> Iterator[tuple[int, str]]:
     """The numbered lines that hold something, without comments."""
-    lines = []
-    for number, line in enumerate(text, 1):
-        if any(mark in line for mark in "#%/!"):
+    text = block.text
+    has_comments = may_have_comments(text)
+    may_be_complex = any(letter in text for letter in "ijIJ(")
+    for place, line in enumerate(text.split("\n"), block.first_line):
+        if has_comments and may_have_comments(line):
             line = _COMMENT.sub("", line)
-        if re.search(r'[^\s,;"]', line):
-            line = _SPACED_COMPLEX.sub(r"\1", line.replace("\u2212", "-"))
-            line = _LONE_COMPLEX.sub(r"\1", line)
-            lines.append((number, _PAIR.sub(r"\1+\2j", line) if "(" in line else line))
-    return lines
+        if _FILLED.search(line):
+            yield place, _with_plain_complex(line) if may_be_complex else line
+
+
+def may_have_comments(text: str) -> bool:
+    return "#" in text or "%" in text or "!" in text or "//" in text
+
+
+def _with_plain_complex(line: str) -> str:
+    if "im" in line:
+        line = _JULIA_UNIT.sub("i", _JULIA_SINGLE.sub(r"\1e", line))
+    if " " in line:
+        line = _LONE_COMPLEX.sub(r"\1", _SPACED_COMPLEX.sub(r"\1", line))
+    return _PAIR.sub(r"\1+\2j", line) if "(" in line else line
+
+
+def split(lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:
+    for place, line in lines:
+        if delimiter != ";" and line.rstrip().endswith(";"):  # as rows end in MATLAB
+            line = line.rstrip()[:-1]
+        if delimiter == " ":
+            line = line.strip().replace("\t", " ")
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise FileError(f"line {place}: {error}") from None
+        yield place, [*map(str.strip, cells)]
 
 
 def number(cell: str) -> float | complex | None:

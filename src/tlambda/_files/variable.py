@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tlambda._machine import format_bytes, require_memory
-from tlambda._types import Shape
+from tlambda._types import Array, Shape
 
 LARGEST_LOADED = 64 << 30
 LARGEST_STREAMED = 16 << 40
@@ -23,15 +23,31 @@ class InputChanged(FileError):
 
 @dataclass(frozen=True)
 class Variable:
-    """`open` gives an array, a sparse matrix, or something that is read by slicing its rows."""
+    """`open` gives an array, a sparse matrix, or something that is read by slicing its rows.
+
+    `what` says what it is if not numbers, and `fault` why it cannot even be looked at. `rounding`
+    takes the values that were read from text, and gives their `Rounding`.
+    """
 
     shape: Shape
     open: Callable[[], Any]
     is_numeric: bool = True
+    what: str = ""
+    fault: str | None = None
+    rounding: Callable[[Array], Callable[[Array], Array]] | None = None
+
+    @classmethod
+    def other(cls, what: str, fault: str | None = None) -> "Variable":
+        """For something that is never read."""
+
+        def refuse() -> None:
+            raise FileError(fault or f"it holds {what}")
+
+        return cls((), refuse, False, what, fault)
 
     @classmethod
     def of(cls, array: Any) -> "Variable":
-        """For an array that is already read."""
+        """For an array that is already open."""
         return cls(array.shape, lambda: array, array.dtype.kind in "biufc")
 
 

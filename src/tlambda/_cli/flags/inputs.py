@@ -3,7 +3,8 @@
 import argparse
 
 FILES = """\
-FILE is .npy, .npz, .mat (v5 or v7.3), HDF5 or delimited text. FILE:NAME picks a variable.
+FILE is .npy, .npz, .mat (v5 or v7.3), HDF5, TIFF, PNG, BART's .cfl, Matrix Market, Octave's text
+or a text table (also gzipped). FILE:NAME picks a variable; FILE:re,im or FILE:2-9 picks columns.
 
 """
 
@@ -29,7 +30,7 @@ def add_measurements(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     operator = command.add_mutually_exclusive_group(required=True).add_argument
     operator(
-        "--mask", type=file_name, metavar="FILE", help="zeros and ones: the measured frequencies"
+        "--mask", type=file_name, metavar="FILE", help="0 and 1 (or 255): the measured frequencies"
     )
     operator(
         "--indices",
@@ -80,4 +81,14 @@ def add_reading(command: argparse.ArgumentParser) -> None:
         "--decimal",
         choices=("point", "comma"),
         help="the decimal mark, where text does not show it",
+    )
+    add(
+        "--header",
+        choices=("yes", "no"),
+        help="whether a first line such as 0,1,2,3 names the columns, where text does not show it",
+    )
+    add(
+        "--index-column",
+        choices=("yes", "no"),
+        help="whether a first column that counts the rows is an index, where text does not show it",
     )

@@ -1,0 +1,148 @@
+"""What the first lines of a text show of the table in it."""
+
+import contextlib
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tlambda._files import text_labels as labels
+from tlambda._files.text_cells import Lines, Row, content_lines, number, split
+from tlambda._files.text_dialect import find_delimiter, is_all_numbers, labelled_start
+from tlambda._files.text_stream import blocks
+from tlambda._files.variable import FileError
+
+_ROWS_SEEN, _MOST_LINES_SEEN = 100, 2000
+_FEWEST_ROWS_SEEN, _MOST_TEXT_SEEN = 4, 1 << 18
+_COMMENT_MARKS = "#%!/ "
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """The user's word on what a text may not show. None where there was none."""
+
+    decimal: str | None = None  # "point" or "comma"
+    header: bool | None = None
+    index_column: bool | None = None
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    """`rows` are the first ones. Cells outside `span` are empty; those in `columns` are data."""
+
+    delimiter: str
+    rows: list[Row]
+    span: range
+    columns: Sequence[int]
+    above: tuple[str, ...]
+    names: list[str]
+    has_header: bool
+
+    @property
+    def first_line(self) -> int:
+        return self.rows[0][0]
+
+
+def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayout:
+    head, lines, first = _head(path)
+    if first is None:
+        first, delimiter = labelled_start(lines)
+    else:
+        with contextlib.closing(blocks(path)) as whole:
+            body = lines[first : first + _ROWS_SEEN]
+            delimiter = find_delimiter(lines[:first], body, options.decimal, whole)
+    rows = list(split(lines[: first + _ROWS_SEEN], delimiter))
+    header = _numeric_header(rows, first, options)
+    first = max(first, 0 if header is None else header + 1)
+    above, body_rows = rows[:first], rows[first:]
+    span = _span(above, body_rows, delimiter)
+
+    raw = head.split("\n", body_rows[0][0] - 1)[:-1]
+    named = _lines_of_names(raw, body_rows, span, delimiter)
+    if picks:
+        columns: Sequence[int]
+        columns, names = labels.picked_columns(picks, [*named.values()], span.stop)
+        header = next((i for i, row in enumerate(above) if named.get(row[0]) is names), header)
+        # A row is not a title for having text in the columns that were left out.
+        while above and len(above) - 1 != header and _are_numbers(above[-1][1], columns, span):
+            body_rows.insert(0, above.pop())
+    else:
+        is_quoted = lines[first][1].lstrip().startswith('"') and lines[first][1].count('"') == 2
+        skipped, names = max(
+            (
+                (labels.index_columns(names, body_rows, span, is_quoted), names)
+                for names in [*reversed(named.values())] or [[]]
+            ),
+            key=lambda found: found[0],
+        )
+        columns = span[skipped:]
+    titles = [row for i, row in enumerate(above) if i != header]
+    labels.check_titles(titles, len(span), labels.have_fractions(body_rows), delimiter)
+    has_header = header is not None or any(place in named for place, _ in above[-1:] if span[1:])
+    shown = tuple(filter(str.strip, raw))
+    return TextLayout(delimiter, body_rows, span, columns, shown, names, has_header)
+
+
+def _head(path: Path) -> tuple[str, Lines, int | None]:
+    """The start of the text, its lines with content, and the first of them that is all numbers."""
+    text, first, size = "", None, 0
+    lines: Lines = []
+    with contextlib.closing(blocks(path)) as parts:
+        for block in parts:
+            text += block.text
+            new = list(itertools.islice(content_lines(block), _MOST_LINES_SEEN))
+            if first is None:
+                numbered = enumerate(new, len(lines))
+                first = next((i for i, (_, line) in numbered if is_all_numbers(line)), None)
+            lines += new
+            size += sum(len(line) for _, line in new)
+            rows = len(lines) - (first or 0)
+            is_enough = rows >= (_MOST_LINES_SEEN if first is None else _ROWS_SEEN)
+            is_enough |= len(new) == _MOST_LINES_SEEN  # The next block would leave a gap.
+            if is_enough or (size > _MOST_TEXT_SEEN and rows >= _FEWEST_ROWS_SEEN):
+                break
+    if not lines:
+        raise FileError("it holds no numbers")
+    return text, lines, first
+
+
+def _numeric_header(rows: list[Row], first: int, options: TextOptions) -> int | None:
+    """Which row names the columns by numbers: the one taken for the first, or the one before."""
+    for row in (first, first - 1)[: first + 1]:
+        cells, below = rows[row][1], rows[row + 1 :]
+        is_stated = bool(options.header and below and len(cells) > 1) and number(cells[0]) is None
+        if is_stated or labels.is_numeric_header(cells, below):
+            return row
+    return None
+
+
+def _span(above: list[Row], rows: list[Row], delimiter: str) -> range:
+    """The columns that are left without the empty ones at either side."""
+    left = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
+    first = rows[0][1]
+    stop = max(left + 1, *(_filled_length(cells[: len(first)]) for _, cells in rows))
+    if delimiter != " " and above and all(last := above[-1][1]) and len(last) == len(first):
+        stop = len(last)
+    return range(left, stop)
+
+
+def _filled_length(cells: list[str]) -> int:
+    return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
+
+
+def _lines_of_names(
+    raw: list[str], rows: list[Row], span: range, delimiter: str
+) -> dict[int, list[str]]:
+    """The lines above the data, commented or not, that have a cell for each column."""
+    found = {}
+    for place, line in enumerate(raw, 1):
+        bare = line.lstrip(_COMMENT_MARKS)
+        if bare.strip(' \t,;"') and len(bare) < 256 * span.stop:
+            cells = next(split([(place, bare)], delimiter))[1]
+            if names := labels.aligned_names(cells, rows, span.stop, bare.startswith('"')):
+                found[place] = names
+    return found
+
+
+def _are_numbers(cells: list[str], columns: Sequence[int], span: range) -> bool:
+    return len(cells) >= span.stop and all(number(cells[i]) is not None for i in columns)
