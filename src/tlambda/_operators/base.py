@@ -101,6 +101,10 @@ class Operator(ABC):
         frame = self._frames.get((dtype, plain))
         return frame or self._frames.setdefault((dtype, plain), self._new_frame(dtype, plain))
 
+    def _graded_frame(self, dtype: DType) -> tuple[Frame, Array | None]:
+        """A frame, and how strongly M measures each of its samples, unless all about alike."""
+        return self._frame(dtype), None
+
     def _warn_unless_real(self, b: Array, stacklevel: int) -> bool:
         """Warn if the vector `b` plainly cannot come from a real signal."""
         share = self._unreal_share(b)

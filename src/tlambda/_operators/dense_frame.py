@@ -82,7 +82,7 @@ class DenseFrame(Frame):
             return np.dot(b, self._whitener).astype(self.dtype, copy=False)
 
     def forward(self, x: Array, out: Array) -> None:
-        np.matmul(x, self._columns, out=out[0])
+        np.matmul(x.reshape(len(out), -1), self._columns, out=out)
 
     def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
         mix_columns(self._columns, indices, values, counts, None, out)

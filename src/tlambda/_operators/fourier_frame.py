@@ -87,8 +87,9 @@ class FourierFrame(Frame):
         return samples
 
     def forward(self, x: Array, out: Array) -> None:
-        transform = self._grid.transform()
-        transform.window[0] = x
+        transform = self._grid.transform(len(out))
+        transform.window[: len(out)] = x
+        transform.signal[len(out) :] = 0
         transform.forward()
         read_samples(transform.spectrum, self._taps, self._read, out)
 

@@ -40,7 +40,7 @@ class Frame(ABC):
 
     @abstractmethod
     def forward(self, x: Array, out: Array) -> None:
-        """Write Ax for one unpadded signal to out[0]."""
+        """Write Ax for a stack of unpadded signals, or for one, to the rows of `out`."""
 
     @abstractmethod
     def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:

@@ -48,7 +48,9 @@ class ProductFrame(Frame):
         return np.array([self._samples(self._weighted(row)) for row in b], self.dtype)
 
     def forward(self, x: Array, out: Array) -> None:
-        out[0] = self._samples(self._matvec(x.astype(np.promote_types(x.dtype, float), copy=False)))
+        signals = x.astype(np.promote_types(x.dtype, float), copy=False).reshape(len(out), -1)
+        for signal, image in zip(signals, out, strict=True):
+            image[...] = self._samples(self._matvec(signal))
 
     def _signals(self, indices: Array, values: Array, counts: Array) -> Array:
         signals = self._scratch.rows(len(counts))
@@ -56,8 +58,7 @@ class ProductFrame(Frame):
         return signals
 
     def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
-        for x, image in zip(self._signals(indices, values, counts), out, strict=True):
-            self.forward(x, image[None])
+        self.forward(self._signals(indices, values, counts), out)
 
     def adjoint(self, samples: Array) -> Array:
         out = self._scratch.rows(len(samples))

@@ -77,6 +77,10 @@ class Matrix(Operator):
     def _precision(self, dtype: DType) -> DType:
         return self._dtype if self._products.is_operator and is_single(self._dtype) else dtype
 
+    def _graded_frame(self, dtype: DType) -> tuple[Frame, Array | None]:
+        is_graded = self._is_dense and self._amplifies_noise(dtype)
+        return self._frame(dtype), self._factorisation(dtype).sigma if is_graded else None
+
     def _amplifies_noise(self, dtype: DType) -> bool:
         """Whether whitening can spoil a fit, so that the plain frame is worth a try."""
         if not self._is_dense or self._products.row_weights is not None:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tlambda._types import Array
+from tlambda.kernels._bits import trailing_zeros
 from tlambda.kernels._jit import by_type, helper, kernel
 from tlambda.kernels._scalars import is_complex, like
 
