@@ -13,15 +13,12 @@ _SECONDS_TO_CONNECT = 15
 @contextlib.contextmanager
 def _without_logs() -> Iterator[None]:
     """Dask's threads log a traceback for each step of losing a connection."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
+    earlier = logging.root.manager.disable
+    logging.disable()
     try:
         yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        logging.disable(earlier)
 
 
 @contextlib.contextmanager
