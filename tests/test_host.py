@@ -1,6 +1,7 @@
 """The program around the package: its BLAS, its planners, its limits and its operators."""
 
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -241,3 +242,9 @@ def test_operators_that_are_linear_only_over_the_reals(rng, name):
     columns = np.array([op @ vector for vector in basis], complex).view(float).T
     least = np.linalg.pinv(columns, 1e-10) @ b.astype(complex).view(float) @ basis
     assert_close(tl.Affine(op, b).project(np.zeros(x.size)), least, 1e-9)
+
+
+def test_everything_runs_without_the_compiler():
+    script = os.path.join(os.path.dirname(__file__), "uncompiled.py")
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-W", "error", script], env=environment, check=True)
