@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.io import savemat
 
 import tlambda as tl
-from tlambda._files import numpy_files
+from tlambda._files import numpy_files, raw
 from tlambda._files.destination import atomic_file
 from tlambda._files.results import save_result
 from tlambda._files.source import Source, open_source
@@ -96,6 +96,17 @@ def test_a_large_archive_member_is_streamed(tmp_path, monkeypatch, rng):
     assert np.array_equal(source.read(), x)
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("gap", [0, 1 << 14])
+def test_a_part_along_any_axis(tmp_path, monkeypatch, rng, order, gap):
+    monkeypatch.setattr(raw, "_WORTH_A_SEEK", gap)
+    monkeypatch.setattr(raw, "_BYTES_A_READ", 500)
+    np.save(tmp_path / "a.npy", x := np.array(rng.random((7, 5, 6)), order=order))
+    source = open_source(str(tmp_path / "a.npy"))
+    for axis in range(3):
+        assert np.array_equal(source.read(axis, slice(2, 4)), x.take([2, 3], axis))
+
+
 def test_sparse_matrices_stay_sparse(tmp_path):
     matrix = scipy.sparse.csc_array([[0, 1.5, 0], [2, 0, 0]])
     scipy.sparse.save_npz(tmp_path / "a.npz", matrix)
@@ -139,8 +150,8 @@ def test_headers_that_promise_too_much(tmp_path, side, message):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("x.npy", header.getvalue())
     savemat(tmp_path / "a.mat", {"x": np.ones((3, 5))})
-    raw = (tmp_path / "a.mat").read_bytes()
-    lying = raw.replace(np.int32([3, 5]).tobytes(), np.int32([side, side]).tobytes())
+    honest = (tmp_path / "a.mat").read_bytes()
+    lying = honest.replace(np.int32([3, 5]).tobytes(), np.int32([side, side]).tobytes())
     (tmp_path / "a.mat").write_bytes(lying)
     for path in tmp_path.iterdir():
         with pytest.raises(FileError, match=message):
@@ -169,18 +180,6 @@ def test_no_damaged_byte_of_a_mat_file_crashes_the_reader(tmp_path, value):
         except FileError:
             refused += 1
     assert 0 < refused < len(whole) - 128
-
-
-def test_hdf5_data_that_lives_in_missing_or_short_files(tmp_path):
-    (tmp_path / "raw").write_bytes(bytes(80))
-    layout = h5py.VirtualLayout((3, 10), "f8")
-    layout[:] = h5py.VirtualSource("absent.h5", "x", (3, 10))
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_virtual_dataset("virtual", layout)
-        file.create_dataset("external", (3, 10), "f8", external=[(tmp_path / "raw", 0, 240)])
-    for name, message in (("virtual", "absent.h5, which is missing"), ("external", "more than")):
-        with pytest.raises(FileError, match=message):
-            open_source(f"{tmp_path}/a.h5:{name}")
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):

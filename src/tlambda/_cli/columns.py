@@ -19,6 +19,7 @@ _ROLES = {
     "angle": re.compile(r"phase|phi|angle|arg|argument|theta|winkel|[θφϕ]"),
     "axis": re.compile(r"index|idx|freq|frequency|time"),
 }
+_CARTESIAN, _POLAR = ("real", "imaginary"), ("modulus", "angle")
 _RADIANS, _DEGREES = {"rad", "radian", "radians"}, {"deg", "degree", "degrees", "°"}
 _NOT_LINEAR = {"db", "b", "log", "power", "squared"}  # "dB" is two words to `_WORD`.
 _FULL_TURN = 2 * np.pi + 0.01
@@ -43,13 +44,20 @@ def _first_part(header: tuple[str, ...]) -> tuple[str | None, str]:
     """
     for line in reversed(header):
         roles = _roles(line)
-        for pair in (("real", "imaginary"), ("modulus", "angle")):
+        for pair in (_CARTESIAN, _POLAR):
             if {*pair} <= {*roles}:
                 return next(role for role in roles if role in pair), line
         names_two_columns = len(re.findall(r"[^,;\t]+", line.strip())) == 2 and line is header[-1]
         if names_two_columns and {*roles} - {"real"}:
             return "other", line
     return None, ""
+
+
+def named_parts(names: list[str]) -> list[str]:
+    """The names of the real and the imaginary part, if there is one of each."""
+    found = {part: [name for name in names if part in _roles(name)] for part in _CARTESIAN}
+    parts = found["real"] + found["imaginary"]
+    return parts if len(found["real"]) == 1 and len({*parts}) == len(parts) == 2 else []
 
 
 def may_be_parts(options: Namespace, data: Source, items: list[Shape]) -> bool:
@@ -71,7 +79,7 @@ def joined_parts(options: Namespace, data: Source, items: list[Shape], is_expect
     first, line = _first_part(data.table.header if data.table else ())
     columns = data.read()
     if not options.re_im:
-        if first in ("modulus", "angle"):
+        if first in _POLAR:
             return _from_polar(data, line, *columns.T[:: 1 if first == "modulus" else -1])
         counts_up = data.shape[0] > 2 and np.all(np.diff(columns[:, 0]) == 1)
         if first == "other" or (first is None and (counts_up or not is_expected)):

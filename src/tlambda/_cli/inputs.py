@@ -1,11 +1,13 @@
 """The file that a flag names, read as the other flags say."""
 
+import dataclasses
 import warnings
 from argparse import Namespace
 
 import numpy as np
 
 from tlambda import _checks
+from tlambda._cli.columns import named_parts
 from tlambda._files.source import Source, open_readings
 from tlambda._files.text_layout import TextOptions
 from tlambda._files.variable import FileError
@@ -24,6 +26,8 @@ def readings(options: Namespace, name: str, *, whole_numbers: bool = False) -> l
         # Coordinates may well count the rows.
         bool(index_column) if name == "indices" else index_column,
     )
+    if name == "data" and not options.batch_axis:
+        text = dataclasses.replace(text, wanted_columns=named_parts)
     return open_readings(getattr(options, name), text, f"--{name.replace('_', '-')}")
 
 

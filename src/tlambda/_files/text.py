@@ -10,7 +10,7 @@ import numpy as np
 
 from tlambda._files.precision import Rounding
 from tlambda._files.text_cells import number
-from tlambda._files.text_labels import counts, have_fractions
+from tlambda._files.text_labels import counts, have_fractions, listed
 from tlambda._files.text_layout import TextLayout, TextOptions, find_layout
 from tlambda._files.text_stream import blocks
 from tlambda._files.text_values import line_of_row, read_values
@@ -56,6 +56,10 @@ def read_text(path: Path, options: TextOptions, picks: str | None = None) -> lis
         if not picks and columns == layout.span:
             is_index, index_doubts = _first_column(rows, layout, skipped, options)
             rows, columns, doubts = rows[:, is_index:], columns[is_index:], doubts + index_doubts
+        if layout.unused:
+            used = listed([layout.names[i] for i in columns])
+            message = f"only the columns {used} are read, and not {listed(layout.unused)}"
+            doubts += (Doubt(f"{message}; FILE:NAME,NAME picks columns", "warning"),)
         tables.append(_table(path, layout, rows, skipped, columns, doubts))
     return tables
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from tlambda._files.text_cells import Lines, Row, content_lines, number, split
+from tlambda._files.text_cells import Lines, content_lines, number, split
 from tlambda._files.text_stream import Block
 from tlambda._files.variable import FileError
 
@@ -38,7 +38,7 @@ def labelled_start(lines: Lines) -> tuple[int, str]:
                     return first, delimiter
     place, cells = next(split(lines[-1:], _likely_delimiter(lines[-1:])))
     column, cell = next((i, cell) for i, cell in enumerate(cells, 1) if cell)
-    raise FileError(f"line {place}, column {column}: {cell[:40]!r} is not a number")
+    raise FileError(f"it holds no row of numbers: line {place}, column {column} is {cell[:40]!r}")
 
 
 def _likely_delimiter(body: Lines) -> str:
@@ -98,25 +98,18 @@ class DecimalMarks:
         self._first: dict[str, tuple[int, str]] = {}
         self._settled: set[str] = set()
 
-    def note(self, marks: Iterable[str], rows: Iterable[Row]) -> None:
-        """Look for `marks` in only as many rows as it takes."""
-        if not (sought := {*marks} - self._settled):
+    def note(self, mark: str, cells: Iterable[tuple[int, str]]) -> None:
+        """Look for `mark` in only as many of the cells, each with its line, as it takes."""
+        if mark in self._settled:
             return
-        for place, cells in rows:
-            for mark in [*sought]:
-                for cell in cells:
-                    if mark in cell and self._settles(mark, place, cell):
-                        self._settled.add(mark)
-                        sought.remove(mark)
-                        break
-            if not sought:
-                return
-
-    def _settles(self, mark: str, place: int, cell: str) -> bool:
-        self._first.setdefault(mark, (place, cell))
         # A point groups thousands only in the locales that separate cells by semicolons.
         may_group = self._decimal is None and (mark == "," or self._delimiter == ";")
-        return not (may_group and _GROUPED[mark].fullmatch(cell))
+        for place, cell in cells:
+            if mark in cell:
+                self._first.setdefault(mark, (place, cell))
+                if not (may_group and _GROUPED[mark].fullmatch(cell)):
+                    self._settled.add(mark)
+                    return
 
     def check(self) -> None:
         for mark, name in _MARK_NAMES.items():

@@ -66,20 +66,43 @@ def aligned_names(cells: list[str], rows: list[Row], width: int, is_quoted: bool
     return []
 
 
-def index_columns(names: list[str], rows: list[Row], span: range, is_quoted: bool) -> int:
-    """How many of the first columns in `span` show that they only label the rows."""
-    for found, column in enumerate(span[:-1]):
+def data_columns(
+    headers: list[list[str]], rows: list[Row], span: range, is_quoted: bool, may_be_named: bool
+) -> tuple[Sequence[int], list[str]]:
+    """The columns that do not only label the rows, and the header that shows the most of those.
+
+    `is_quoted` says that only the first column is, and `may_be_named` that "row" or "id" is enough
+    to make an index of a column that counts.
+    """
+    found = [(_index_columns(names, rows, span, may_be_named), names) for names in headers]
+    dropped, names = max(found, key=lambda pair: len(pair[0]), default=(set(), []))
+    first = _column(rows, span.start)
+    if len(rows) > 1 and (all(map(_is_word, first)) or (is_quoted and counts(first))):
+        dropped.add(span.start)
+    if not dropped or len(dropped) == len(span):
+        return span, names
+    return [column for column in span if column not in dropped], names
+
+
+def _index_columns(names: list[str], rows: list[Row], span: range, may_be_named: bool) -> set[int]:
+    found: set[int] = set()
+    # A title in some cell of its line also leaves columns without a name.
+    is_full = names[span.start : span.stop].count("") <= 1 and len(rows) > 1
+    for column in span:
+        is_unnamed = _UNNAMED.fullmatch(names[column])
+        if not (is_unnamed or (may_be_named and _INDEX_NAME.fullmatch(names[column]))):
+            continue
         cells = _column(rows, column)
-        is_counter = len(rows) > 1 and counts(cells)
-        is_label = all(map(_is_word, cells)) or (found == 0 and is_quoted and is_counter)
-        if names and names[span[-1]]:
-            others = [name for name in names[column + 1 : span.stop] if name]
-            is_like_an_index = len(others) > 1 or not any(map(_has_fraction, cells))
-            is_label |= bool(_UNNAMED.fullmatch(names[column])) and is_like_an_index
-            is_label |= bool(_INDEX_NAME.fullmatch(names[column])) and is_counter
-        if not is_label or (found and not (names and _UNNAMED.fullmatch(names[column]))):
-            return found
-    return len(span) - 1
+        is_corner = is_unnamed and column == span.start + len(found) and names[span[-1]]
+        are_keys = not any(map(_has_fraction, cells)) and have_fractions(rows, column + 1)
+        is_more_than_a_title = any(names[column + 1 : span[-1]]) or are_keys
+        if (is_corner and is_more_than_a_title) or (is_full and _counts_in_any_spelling(cells)):
+            found.add(column)
+    return found
+
+
+def _counts_in_any_spelling(cells: list[str]) -> bool:
+    return any([*map(number, cells)] == [*range(start, start + len(cells))] for start in (0, 1))
 
 
 def _has_fraction(cell: str) -> bool:
@@ -90,15 +113,18 @@ def have_fractions(rows: list[Row], first_column: int = 0) -> bool:
     return any(_has_fraction(cell) for _, cells in rows for cell in cells[first_column:][:50])
 
 
-def picked_columns(picks: str, headers: list[list[str]], width: int) -> tuple[list[int], list[str]]:
+def picked_columns(
+    picks: str | list[str], headers: list[list[str]], width: int
+) -> tuple[list[int], list[str]]:
     """The columns that `picks` lists, by name or by place from 1, and the header that has them."""
-    for names in [*reversed(headers), []]:
-        parts = [picks] if picks in names else [part.strip() for part in picks.split(",")]
-        found = [_columns_of(part, names, width) for part in parts]
-        if all(found):
+    if isinstance(picks, str):
+        is_one_name = any(picks in names for names in headers)
+        picks = [picks] if is_one_name else [part.strip() for part in picks.split(",")]
+    for names in headers or [[]]:
+        if all(found := [_columns_of(part, names, width) for part in picks]):
             return [column for part in found for column in part], names
-    names = headers[-1] if headers else []
-    lacking = next(part for part in parts if not _columns_of(part, names, width))
+    names = headers[0] if headers else []
+    lacking = next(part for part in picks if not _columns_of(part, names, width))
     has = f"its columns are {listed(names)}" if names else f"it has {width}, without names"
     raise FileError(f"it has no column {lacking!r} (places count from 1): {has}")
 

@@ -1,8 +1,7 @@
 """What the first lines of a text show of the table in it."""
 
 import contextlib
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,16 +18,23 @@ _COMMENT_MARKS = "#%!/ "
 
 @dataclass(frozen=True)
 class TextOptions:
-    """The user's word on what a text may not show. None where there was none."""
+    """The user's word on what a text may not show. None where there was none.
+
+    `wanted_columns` finds, among a header's names, those to read if the user picked none.
+    """
 
     decimal: str | None = None  # "point" or "comma"
     header: bool | None = None
     index_column: bool | None = None
+    wanted_columns: Callable[[list[str]], list[str]] = lambda names: []
 
 
 @dataclass(frozen=True)
 class TextLayout:
-    """`rows` are the first ones. Cells outside `span` are empty; those in `columns` are data."""
+    """`rows` are the first ones. Cells outside `span` are empty; those in `columns` are data.
+
+    `above` has the lines before the rows, and `unused` the names that `wanted_columns` passed over.
+    """
 
     delimiter: str
     rows: list[Row]
@@ -37,6 +43,7 @@ class TextLayout:
     above: tuple[str, ...]
     names: list[str]
     has_header: bool
+    unused: list[str]
 
     @property
     def first_line(self) -> int:
@@ -59,28 +66,25 @@ def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayo
 
     raw = head.split("\n", body_rows[0][0] - 1)[:-1]
     named = _lines_of_names(raw, body_rows, span, delimiter)
-    if picks:
-        columns: Sequence[int]
-        columns, names = labels.picked_columns(picks, [*named.values()], span.stop)
+    headers = [*reversed(named.values())]
+    wanted = next(filter(None, map(options.wanted_columns, headers)), None) if not picks else None
+    is_quoted = lines[first][1].lstrip().startswith('"') and lines[first][1].count('"') == 2
+    may_be_named = options.index_column is not False
+    columns, names = labels.data_columns(headers, body_rows, span, is_quoted, may_be_named)
+    unused: list[str] = []
+    if picks or (wanted and len(wanted) < len(columns)):
+        others = {*columns}
+        columns, names = labels.picked_columns(picks or wanted or "", headers, span.stop)
+        unused = [] if picks else [names[i] for i in sorted(others - {*columns})]
         header = next((i for i, row in enumerate(above) if named.get(row[0]) is names), header)
         # A row is not a title for having text in the columns that were left out.
         while above and len(above) - 1 != header and _are_numbers(above[-1][1], columns, span):
             body_rows.insert(0, above.pop())
-    else:
-        is_quoted = lines[first][1].lstrip().startswith('"') and lines[first][1].count('"') == 2
-        skipped, names = max(
-            (
-                (labels.index_columns(names, body_rows, span, is_quoted), names)
-                for names in [*reversed(named.values())] or [[]]
-            ),
-            key=lambda found: found[0],
-        )
-        columns = span[skipped:]
     titles = [row for i, row in enumerate(above) if i != header]
     labels.check_titles(titles, len(span), labels.have_fractions(body_rows), delimiter)
     has_header = header is not None or any(place in named for place, _ in above[-1:] if span[1:])
     shown = tuple(filter(str.strip, raw))
-    return TextLayout(delimiter, body_rows, span, columns, shown, names, has_header)
+    return TextLayout(delimiter, body_rows, span, columns, shown, names, has_header, unused)
 
 
 def _head(path: Path) -> tuple[str, Lines, int | None]:
@@ -90,17 +94,14 @@ def _head(path: Path) -> tuple[str, Lines, int | None]:
     with contextlib.closing(blocks(path)) as parts:
         for block in parts:
             text += block.text
-            new = list(itertools.islice(content_lines(block), _MOST_LINES_SEEN))
-            if first is None:
-                numbered = enumerate(new, len(lines))
-                first = next((i for i, (_, line) in numbered if is_all_numbers(line)), None)
-            lines += new
-            size += sum(len(line) for _, line in new)
-            rows = len(lines) - (first or 0)
-            is_enough = rows >= (_MOST_LINES_SEEN if first is None else _ROWS_SEEN)
-            is_enough |= len(new) == _MOST_LINES_SEEN  # The next block would leave a gap.
-            if is_enough or (size > _MOST_TEXT_SEEN and rows >= _FEWEST_ROWS_SEEN):
-                break
+            for line in content_lines(block):
+                if first is None and is_all_numbers(line[1]):
+                    first = len(lines)
+                lines.append(line)
+                size, rows = size + len(line[1]), len(lines) - (first or 0)
+                most = _MOST_LINES_SEEN if first is None else _ROWS_SEEN
+                if rows >= (_FEWEST_ROWS_SEEN if size > _MOST_TEXT_SEEN else most):
+                    return text, lines, first
     if not lines:
         raise FileError("it holds no numbers")
     return text, lines, first
@@ -121,8 +122,10 @@ def _span(above: list[Row], rows: list[Row], delimiter: str) -> range:
     left = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
     first = rows[0][1]
     stop = max(left + 1, *(_filled_length(cells[: len(first)]) for _, cells in rows))
-    if delimiter != " " and above and all(last := above[-1][1]) and len(last) == len(first):
-        stop = len(last)
+    names = above[-1][1] if above else []
+    # A column that has a name is no margin: its values are missing.
+    if delimiter != " " and len(names) == len(first) and all(names[1:]):
+        return range(0 if names[0] and len(names) > 1 else left, len(names))
     return range(left, stop)
 
 

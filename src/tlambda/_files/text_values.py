@@ -32,11 +32,9 @@ def read_values(blocks: Iterable[Block], layout: TextLayout, decimal: str | None
     stored, dtype, checked = bytearray(), np.dtype(float), 0
     for block in _from_line(blocks, layout.first_line):
         values, may_have_commas = at_once(block, layout) or (cell_by_cell(block, layout), True)
-        rows = split(content_lines(block), layout.delimiter)
-        marks.note(
-            (mark for mark in ",."[not may_have_commas :] if mark in block.text),
-            ((place, [cells[i] for i in layout.columns]) for place, cells in rows),
-        )
+        for mark in ",." if may_have_commas else ".":
+            if mark in block.text:
+                marks.note(mark, _cells(block, layout))
         if values.dtype.kind == "c" != dtype.kind:
             stored, dtype = bytearray(np.frombuffer(stored).astype(complex).data), values.dtype
         stored += values.astype(dtype, copy=False).tobytes()
@@ -45,6 +43,13 @@ def read_values(blocks: Iterable[Block], layout: TextLayout, decimal: str | None
             require_memory(2 * checked, f"reading it as far as line {block.first_line}")
     marks.check()
     return np.frombuffer(stored, dtype).reshape(-1, len(layout.columns))
+
+
+def _cells(block: Block, layout: TextLayout) -> Iterator[tuple[int, str]]:
+    rows: Iterable[Row] = split(content_lines(block), layout.delimiter)
+    if block.first_line == layout.first_line:  # A long row is slow to split again.
+        rows = itertools.chain(layout.rows[:1], rows)
+    return ((place, cells[i]) for place, cells in rows for i in layout.columns)
 
 
 def line_of_row(blocks: Iterable[Block], first_line: int, row: int) -> int:
@@ -146,6 +151,6 @@ def _fault(row: Row, column: int, layout: TextLayout) -> str:
     is_throughout = all(number("".join(row[column : column + 1])) is None for _, row in layout.rows)
     if is_throughout and len(layout.columns) > 1:
         fault += "; to leave the column out, pick the others, as in FILE:2-5 or FILE:re,im"
-    elif place == layout.first_line and column == 0 and not layout.has_header:
+    elif (place, column, cells[0]) == (layout.first_line, 0, "") and not layout.has_header:
         fault += "; if the line names the columns, pass --header yes"
     return f"line {place}, column {column + 1}: {fault}"
