@@ -242,6 +242,12 @@ def test_grey_however_it_is_stored_and_colour_by_channel(suffix, rng):
     assert np.array_equal(read(f"{name}:green"), ~grey)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_three_frames_are_not_colours():
+    tifffile.imwrite("a.tif", x := np.ones((3, 6, 7), "u2"))
+    assert np.array_equal(read("a.tif"), x)
+
+
 def test_a_png_stack_and_one_that_would_lose_bits(rng):
     with_pillow("a.png", x := rng.integers(0, 256, (3, 6, 7), "u1"))
     assert np.array_equal(read("a.png"), x)

@@ -132,7 +132,7 @@ def test_named_parts_among_other_columns():
     with pytest.warns(UserWarning, match="not 'k', 'by'"):
         assert np.array_equal(load("--mask mask.npy --data t.csv").rows[:], [B])
     found = load("--indices t.csv:k --shape 64 --data t.csv:re,im")
-    assert_close(found.op @ X, found.rows[:][0])
+    assert_close(found.op.forward(X), found.rows[:][0])
 
 
 def test_masks_in_black_and_white():
@@ -174,7 +174,7 @@ def test_messages_name_the_flag_the_file_and_the_place():
 def test_rounding_explains_the_misfit_of_the_true_signal(form):
     def misfit(found, x):
         b = found.rows[:][0]
-        return np.linalg.norm(found.op @ x - b) / np.linalg.norm(b) / found.rounding[0]
+        return np.linalg.norm(found.op.forward(x) - b) / np.linalg.norm(b) / found.rounding[0]
 
     save("parts.csv", B.real, B.imag, header="re,im", form=form)
     save("polar.csv", abs(B), np.angle(B), header="r,theta", form=form)
@@ -205,12 +205,12 @@ def test_rounded_samples_are_solved(command):
 
 def test_the_transforms_conventions():
     found = load("--mask mask.npy --data b.npy --inverse --centered-signal")
-    assert_close(found.op @ X, np.fft.ifft(np.fft.ifftshift(X))[MASK])
+    assert_close(found.op.forward(X), np.fft.ifft(np.fft.ifftshift(X))[MASK])
     with pytest.raises(ValueError, match="--inverse only goes with"):
         load("--matrix M.npy --data mb.npy --inverse")
 
 
-ROWS = RNG.standard_normal((40, 10))
+ROWS = RNG.standard_normal((40, 1000))
 
 
 def save_linked(name, rows):
@@ -222,7 +222,7 @@ def save_linked(name, rows):
 
 
 def save_pages(name, rows):
-    tifffile.imwrite(name, rows.reshape(-1, 2, 5), photometric="minisblack")
+    tifffile.imwrite(name, rows.reshape(-1, 2, 500), photometric="minisblack")
 
 
 @pytest.mark.parametrize(
@@ -230,7 +230,7 @@ def save_pages(name, rows):
 )
 @pytest.mark.parametrize("kept", [40, 3])
 def test_no_row_of_a_file_that_was_saved_over_is_handed_on(name, write, kept):
-    np.save("full.npy", np.ones((2, 5), bool))
+    np.save("full.npy", np.ones((2, 500), bool))
     write(name, ROWS)
     rows = load(f"--mask full.npy --data {name}").rows
     os.utime(name, (1, 1))
@@ -242,9 +242,9 @@ def test_no_row_of_a_file_that_was_saved_over_is_handed_on(name, write, kept):
 
 def test_gaps_in_a_virtual_dataset():
     with h5py.File("a.h5", "w") as file:
-        file["rows"] = ROWS
+        file["rows"] = ROWS[:, :10]
         for name, part in (("narrow", np.s_[:, :9]), ("short", np.s_[:39])):
-            layout = h5py.VirtualLayout(ROWS.shape, "f8")
+            layout = h5py.VirtualLayout((40, 10), "f8")
             layout[part] = h5py.VirtualSource(file["rows"])[part]
             file.create_virtual_dataset(name, layout)
     with pytest.warns(UserWarning, match="40 entries of this virtual dataset have no source"):
@@ -262,4 +262,4 @@ def test_fingerprints_are_those_that_stored_journals_have():
     np.save("rows.npy", np.asfortranarray(np.arange(6, dtype=">i2").reshape(2, 3)))
     found = [load(f"--matrix M.csv --data {name}").fingerprints for name in ("b.csv", "rows.npy")]
     digests = [found[0]["operator"], found[0]["data"], found[1]["data"]]
-    assert [digest[:12] for digest in digests] == ["?"]
+    assert [digest[:12] for digest in digests] == ["3f203dfa1152", "7f066e895d7e", "b093b91f05c1"]

@@ -121,7 +121,7 @@ def test_anything_gives_a_table_or_a_message(read, raw):
         (" \tX0\tX1\n1\t7\t8\n2\t9\t6", [[7, 8], [9, 6]]),
         ("gene,a,b\nTP53,1.5,2\nBRCA 1,3,4", [[1.5, 2], [3, 4]]),
         ("b,a,\n1.5,2,0\n3,4,1", [[1.5, 2], [3, 4]]),
-        (",Title\n7,2\n3,4", [[7, 2], [3, 4]]),
+        (";Title\n7;2\n3;4", [[7, 2], [3, 4]]),
         ("0,1\n1,1\n1,0,", [[0, 1], [1, 1], [1, 0]]),
     ],
 )
@@ -234,6 +234,7 @@ def test_picking_columns(read, text, picks, expected):
         (TABLE, "real", "no column 'real'.*'when', 're', 'im'"),
         ("1 2\n3 4", "0", "count from 1.*it has 2"),
         ("a,a\n1.5,2", "a", "several columns"),
+        ("NA 2 x\n4 5 6", "1-2", "line 1: 'NA' is not"),
         ("a b c\n1 2 3\n4 6", "a,b", "line 3 has 2 cell"),
     ],
 )

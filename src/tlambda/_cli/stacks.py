@@ -62,8 +62,8 @@ def only_layout(
         hint = "; for a stack along the last axis, pass --batch-axis last"
     elif source.shape[::-1] in items:
         hint = "; it may be transposed"
-    elif source.table and source.shape[:1] in items:
-        hint = "; pick its columns by place or by name, as in FILE:2,3 or FILE:re,im"
+    if source.table and source.shape[:1] in items:
+        hint += "; or pick its columns by place or by name, as in FILE:2,3 or FILE:re,im"
         hint += f" (it has {listed(source.table.names)})" if source.table.names else ""
     cause = f", as {owner.label} has shape {owner.shape}" if owner else ""
     doubts = "".join(f". {doubt}" for doubt in doubts_of(source, owner))

@@ -69,7 +69,8 @@ def file_kind(path: Path) -> str:
         return "npz"
     if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
         return "mat73" if start.startswith(b"MATLAB") else "hdf5"
-    if start[124:128] in (b"\0\1IM", b"\1\0MI") or (suffix == ".mat" and 0 in start[:4]):
+    is_version_4 = suffix == ".mat" and 0 in start[:4] and not start.startswith(b"\x1f\x8b")
+    if start[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:
         return "mat"
     if suffix in _BINARY_SUFFIXES or start.startswith((b"MATLAB 7.3 MAT", b"MATLAB 5.0 MAT")):
         raise FileError(f"it is not a {path.suffix} file, or it is cut short or damaged")

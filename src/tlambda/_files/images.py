@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from tlambda._types import Array, Shape
 
 _CHANNELS = {2: ("grey", "alpha"), 3: ("red", "green", "blue")}
 _CHANNELS[4] = (*_CHANNELS[3], "alpha")
-_WHITE_IS_ZERO, _RGB = 0, 2
+_WHITE_IS_ZERO, _GREY = 0, (0, 1)
 
 
 def _pillow(purpose: str) -> Any:
@@ -90,6 +91,7 @@ def tiff_variables(path: Path) -> dict[str, Variable]:
     tifffile = require("tifffile", "images", "TIFF")
     with _strictly():
         file = tifffile.TiffFile(path)
+        weakref.finalize(file, file.filehandle.close)
         len(file.pages)  # Follows the chain of pages to its end.
         series = [one for one in file.series if not one.keyframe.is_reduced]
     if not series:
@@ -100,13 +102,21 @@ def tiff_variables(path: Path) -> dict[str, Variable]:
     for number, group in enumerate([series] if are_alike else [[one] for one in series], 1):
         shape = group[0].shape if len(group) == 1 else (len(group), *group[0].shape)
         load = functools.partial(_read_series, path, group, shape)
-        if "S" in group[0].axes and group[0].keyframe.photometric == _RGB:
+        if _has_channels(group[0]):
             channels = np.moveaxis(load(), group[0].axes.index("S") - group[0].ndim, -1)
             prefix = "" if are_alike else f"{number}."
             found |= {prefix + name: item for name, item in _grey_or_channels(channels).items()}
         else:
             found[str(number)] = Variable(shape, load)
     return found
+
+
+def _has_channels(series: Any) -> bool:
+    page = series.keyframe
+    # tifffile has long stored any stack of three or four frames as the planes of a colour image.
+    if "S" not in series.axes or (series.kind == "shaped" and not series.axes.endswith("S")):
+        return False
+    return page.photometric not in _GREY or any(page.extrasamples)
 
 
 def _read_series(path: Path, group: list[Any], shape: Shape) -> Any:
@@ -116,7 +126,7 @@ def _read_series(path: Path, group: list[Any], shape: Shape) -> Any:
     if any(page is None or not all(page.databytecounts) for page in pages):
         raise FileError("some of its pages or tiles were never written, or are in a missing file")
     decode = functools.partial(_decode, path)
-    if shape == (len(pages), *first.shape) and first.photometric != _RGB:
+    if shape == (len(pages), *first.shape) and first.samplesperpixel == 1:
         return Pages(pages, decode)
     check_size(shape, first.dtype.itemsize, streamed=False)
     with _strictly():

@@ -7,13 +7,14 @@ import re
 from pathlib import Path
 from typing import Any
 
-from tlambda._files.precision import Rounding, first_numbers
+from tlambda._files.precision import Rounding
 from tlambda._files.text_stream import blocks
 from tlambda._files.variable import FileError, Variable, check_size
 
 SIGNATURE = re.compile(rb"\s*%%?MatrixMarket", re.IGNORECASE)
 # SciPy reads as much of a cell as is a number: 1 for "1,5" or for "1D3".
 _FOREIGN = re.compile(r"[^-+.\deE\s]+")
+_LINES_SEEN = 500
 _COMMENT = re.compile(r"^[ \t]*%.*", re.MULTILINE)
 
 
@@ -32,16 +33,17 @@ def matrix_market_variables(path: Path) -> dict[str, Variable]:
     rows, columns, entries, form, field, _ = mminfo(io.BytesIO(content))
     if field == "integer" and "." in body:
         raise FileError("its header says that it holds integers, but it holds fractions")
+    start = body.lstrip()[: _LINES_SEEN << 10].split("\n")[:_LINES_SEEN]
+    lines = [line.split() for line in start[1:] if line.strip()]
+    places = 2 * (form == "coordinate")
+    width = places + {"complex": 2, "pattern": 0}.get(field, 1)
+    if odd := next((cells for cells in lines if len(cells) != width), None):
+        raise FileError(f"its header calls for {width} cells a line, not {' '.join(odd)[:60]!r}")
     check_size((entries,), 1, held=4 * len(content), streamed=True)
     check_size((max(entries, rows),), 16 if form == "array" else 32, streamed=False)
     load = functools.partial(_read, content)
-    rounding = functools.partial(Rounding, first_numbers(_values_text(body, form)))
+    rounding = functools.partial(Rounding, [cell for cells in lines for cell in cells[places:]])
     return {"matrix": Variable((rows, columns), load, rounding=rounding)}
-
-
-def _values_text(body: str, form: str) -> str:
-    lines = body[:20_000].strip().split("\n")[1:]
-    return " ".join(" ".join(line.split()[2 * (form == "coordinate") :]) for line in lines)
 
 
 def _read(content: bytes) -> Any:

@@ -52,7 +52,7 @@ class TextLayout:
 
 def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayout:
     head, lines, first = _head(path)
-    if first is None:
+    if first is None or _heads_labelled_rows(lines[first : first + 2]):
         first, delimiter = labelled_start(lines)
     else:
         with contextlib.closing(blocks(path)) as whole:
@@ -76,10 +76,12 @@ def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayo
         others = {*columns}
         columns, names = labels.picked_columns(picks or wanted or "", headers, span.stop)
         unused = [] if picks else [names[i] for i in sorted(others - {*columns})]
-        header = next((i for i, row in enumerate(above) if named.get(row[0]) is names), header)
+        if names and any(names[i] in (picks or names) for i in columns if number(names[i]) is None):
+            header = next((i for i, row in enumerate(above) if named.get(row[0]) is names), header)
         # A row is not a title for having text in the columns that were left out.
         while above and len(above) - 1 != header and _are_numbers(above[-1][1], columns, span):
             body_rows.insert(0, above.pop())
+            names = [] if named.get(body_rows[0][0]) is names else names
     titles = [row for i, row in enumerate(above) if i != header]
     labels.check_titles(titles, len(span), labels.have_fractions(body_rows), delimiter)
     has_header = header is not None or any(place in named for place, _ in above[-1:] if span[1:])
@@ -105,6 +107,11 @@ def _head(path: Path) -> tuple[str, Lines, int | None]:
     if not lines:
         raise FileError("it holds no numbers")
     return text, lines, first
+
+
+def _heads_labelled_rows(lines: Lines) -> bool:
+    has_corner = lines[0][1].lstrip(' "').startswith(("\t", ";", ","))
+    return has_corner and not is_all_numbers(lines[-1][1])
 
 
 def _numeric_header(rows: list[Row], first: int, options: TextOptions) -> int | None:
