@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     INNER_SOLVE_FAILED = 4
     INVALID_INPUT = 5
     GOAL_REACHED = 6
+    UNDERDETERMINED = 7
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -43,8 +44,15 @@ _MESSAGES = {
         "The inner solve (LSQR) could not project onto Mx = b. Check the operator's adjoint and "
         "its conditioning, or pass a dense matrix."
     ),
-    Status.INVALID_INPUT: "The measurements contain NaN or infinity, so nothing was solved.",
+    Status.INVALID_INPUT: (
+        "The measurements contain NaN or infinity, or a pattern is blank, so nothing was solved."
+    ),
     Status.GOAL_REACHED: "The share of the power on the support reached the goal.",
+    Status.UNDERDETERMINED: (
+        "The support does not constrain the image: it has so many pixels that noise would fit the "
+        "measured ones too. Give a tighter support or a higher shrinkwrap threshold, and check "
+        "which pixels are marked as known."
+    ),
 }
 
 

@@ -1,25 +1,33 @@
 """`tlambda phase`."""
 
 import math
+import threading
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from tlambda import _checks, _methods
-from tlambda._cli import hints, plots
+from tlambda._batches import Batch, Columns
+from tlambda._cli import plots
 from tlambda._cli.flags.phase import METHODS
-from tlambda._cli.measurements import read_mask
-from tlambda._cli.outputs import Outputs, on_terminal
-from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout
-from tlambda._files.source import open_source
-from tlambda._files.variable import FileError
+from tlambda._cli.messages import on_terminal
+from tlambda._cli.outputs import Outputs
+from tlambda._cli.patterns import Patterns
+from tlambda._cli.phase_plot import draw_retrieval
 from tlambda._machine import require_memory, worker_count
-from tlambda._phase.retrieve import PhaseResult, retrieve_phase
+from tlambda._phase.consensus import AGREEING
+from tlambda._phase.pattern import asymmetry_warning, autocorrelation_support
+from tlambda._phase.plan import Plan, checked_plan
+from tlambda._phase.result import PhaseResult
+from tlambda._phase.retrieve import run_starts
+from tlambda._phase.schedule import Stage
+from tlambda._phase.shrinkwrap import Shrinkwrap
 from tlambda._result import Status
+from tlambda._sets.base import Set
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._sets.sparse import Sparse
@@ -31,90 +39,90 @@ _WITH_PARAMETER: dict[str, Callable[[float], _methods.Method]] = {
     "rrr": _methods.RRR,
     "hio": _methods.HIO,
 }
+_STARTS_WITHOUT_SUPPORT = 4
+_CLEAR_LEAD = 3  # A start with this many times less error than the next needs no second.
 
 
-class _Problems:
-    """The patterns and what they share, read and checked."""
+class _Retrievals(Batch):
+    """A stack shares the threads among its patterns, and a lone pattern among its starts."""
+
+    most_rows = 1
 
     def __init__(self, options: Namespace) -> None:
-        self._options, self._method = options, _method(options.method)
-        self._label = "--magnitudes" if options.magnitudes else "--intensities"
-        source = open_source(options.magnitudes or options.intensities, options.decimal)
-        masks = {
-            name: read_mask(f"--{name}", spec, options.decimal)
-            for name in ("known", "support")
-            if (spec := getattr(options, name))
-        }
-        self.paths = [source.path, *(found[0].path for found in masks.values())]
-        self.known, support = (
-            masks[name][1] if name in masks else None for name in ("known", "support")
-        )
-        if len(items := list({mask.shape for _, mask in masks.values()})) > 1:
-            raise FileError(f"--known and --support differ in shape: {items[0]} and {items[1]}")
-        if items:
-            layout = only_layout(source, layouts(source, items, options.batch_axis), items)
-        elif options.batch_axis:
-            axis = 0 if options.batch_axis == "first" else len(source.shape) - 1
-            layout = Layout(source.shape[:axis] + source.shape[axis + 1 :], axis)
-        else:
-            layout = Layout(source.read_squeezed().shape, None)
-            if len(layout.item) == 3:
-                warnings.warn(
-                    f"{source.label} is read as one 3-D pattern; for a stack, pass --batch-axis",
-                    stacklevel=1,
-                )
-        self.shape, self.rows = layout.item, Stack(source, layout, lambda part: part)
+        workers, self._method = worker_count(options.workers), _method(options)
+        if options.max_iter is not None:
+            _checks.integer("--max-iter", options.max_iter, 1)
+        if options.sparsity is not None and (options.shrinkwrap or options.threshold is not None):
+            raise ValueError("--shrinkwrap and --threshold only go with --support, not --sparsity")
+        self._shrinkwrap = Shrinkwrap(threshold=options.threshold)
+        self.patterns = Patterns(options)
+        self._needs_support = options.sparsity is None and self.patterns.support is None
+        if options.starts is None:
+            options.starts = _STARTS_WITHOUT_SUPPORT if self._needs_support else 1
+        _checks.integer("--starts", options.starts, 1)
+        self._options, self.total = options, len(self.patterns.rows)
+        super().__init__(workers if self.total >= workers else 1, None)
+        self._start_workers = min(workers // self.workers, options.starts)
+        self.solver = self._solve_row
+
+    def plan(self, measured: FourierMagnitude) -> Plan:
+        options, mask = self._options, self.patterns.support
         kind = {"real": options.real, "nonneg": options.nonneg}
-        self._constraint = (
-            Sparse(options.sparsity, **kind) if support is None else Support(support, **kind)
-        )
-        self.fingerprints = {
-            self._label[2:]: self.rows.digest(self._check),
-            "known": digest(self.known),
-            "support": digest(support),
-        }
-
-    def _check(self, first: int, patterns: Array) -> None:
-        for number, pattern in enumerate(patterns, first):
-            name = self._label + (f" (pattern {number})" if self.rows.is_batch else "")
-            values = _checks.array(name, pattern, finite=False, real=True)
-            values = values if self.known is None else np.where(self.known, values, 0)
-            advice = "at a measured pixel; mark such pixels with --known"
-            _checks.require(name, np.isfinite(values), f"NaN or infinity {advice}")
-            _checks.require(name, values >= 0, f"a negative value {advice}")
-
-    def magnitudes(self, row: int) -> Array:
-        values = _checks.array(self._label, self.rows[row : row + 1][0], finite=False)
-        values = values if self.known is None else np.where(self.known, values, 0)
-        return values if self._options.magnitudes else np.sqrt(values)
-
-    def solve(self, row: int, workers: int, progress: bool) -> PhaseResult:
-        options = self._options
-        magnitude_set = FourierMagnitude(
-            self.magnitudes(row),
-            known=self.known,
-            real=options.real or options.nonneg,
-            norm=options.norm or "backward",
-            centered=options.centered,
-        )
-        names = ("starts", "seed", "goal", "max_iter", "shrinkwrap")
-        settings = {name: getattr(options, name) for name in names}
-        return retrieve_phase(
-            magnitude_set,
-            self._constraint,
+        constraint: Set
+        if options.sparsity is not None:
+            constraint = Sparse(options.sparsity, **kind)
+        else:
+            constraint = Support(
+                autocorrelation_support(measured) if mask is None else mask, **kind
+            )
+        shrinks = options.shrinkwrap or options.threshold is not None or self._needs_support
+        return checked_plan(
+            measured,
+            constraint,
             method=self._method,
-            workers=workers,
-            progress=progress,
-            **settings,
+            goal=options.goal,
+            max_iter=options.max_iter,
+            shrinkwrap=self._shrinkwrap if shrinks else False,
         )
 
+    def retrieve(self, plan: Plan, **watching: Any) -> PhaseResult:
+        rng = _checks.generator("--seed", self._options.seed)
+        return run_starts(plan, self._options.starts, rng, self._start_workers, **watching)
 
-def _method(text: str | None) -> _methods.Method | None:
-    if text is None:
-        return None
+    def read(self, rows: range) -> tuple[Any, ...]:
+        return (
+            (None, None) if rows.start in self.patterns.faults else self.patterns.read(rows.start)
+        )
+
+    def _solve_row(
+        self, measured: FourierMagnitude | None, center: Array | None, abandoned: threading.Event
+    ) -> Columns:
+        arrays: dict[str, Any] = {"status": np.uint8(Status.INVALID_INPUT)}
+        if measured is not None:
+            arrays = _arrays(self.retrieve(self.plan(measured), abandoned=abandoned), center)
+        return {name: np.asarray(value)[None] for name, value in arrays.items()}
+
+
+def _method(options: Namespace) -> _methods.Method | list[Stage] | None:
+    text, cycles = options.method, options.cycles
+    if text is None or not {"@", ","} & set(text):
+        if cycles is not None:
+            raise ValueError("--cycles repeats a sequence, such as --method hio:0.9@150,er@50")
+        return None if text is None else _one_method(text)
+    stages = []
+    for part in text.split(","):
+        name, _, steps = part.strip().partition("@")
+        if not steps.isdecimal() or int(steps) == 0:
+            raise ValueError(
+                f"--method needs the steps of each method, as in hio:0.9@150,er@50; not {part!r}"
+            )
+        stages.append((_one_method(name), int(steps)))
+    return stages * (1 if cycles is None else _checks.integer("--cycles", cycles, 1))
+
+
+def _one_method(text: str) -> _methods.Method:
     name, _, value = text.lower().partition(":")
-    _checks.choice("--method", name, METHODS)
-    if name in ("dr", "ap"):
+    if _checks.choice("--method", name, METHODS) not in _WITH_PARAMETER:
         if value:
             raise ValueError(f"--method {name} takes no value")
         return _methods.DouglasRachford() if name == "dr" else _methods.AlternatingProjections()
@@ -122,10 +130,13 @@ def _method(text: str | None) -> _methods.Method | None:
         parameter = float(value)
     except ValueError:
         raise ValueError(f"--method {name} needs a number, as in {name}:0.9") from None
-    return _WITH_PARAMETER[name](parameter)
+    try:
+        return _WITH_PARAMETER[name](parameter)
+    except ValueError as error:
+        raise ValueError(f"--method {text}: {error}") from None
 
 
-def _arrays(result: PhaseResult) -> dict[str, Any]:
+def _arrays(result: PhaseResult, center: Array | None) -> dict[str, Any]:
     arrays = {
         "x": result.x,
         "status": np.uint8(result.status),
@@ -133,50 +144,100 @@ def _arrays(result: PhaseResult) -> dict[str, Any]:
         "residual": result.error,
         "share": result.share,
         "start_residuals": result.errors,
+        "support": result.support,
+        "center": center,
     }
-    return arrays if result.support is None else arrays | {"support": result.support}
+    if result.errors.size > 1:
+        names = ("good_starts", "average", "agreement", "prtf", "prtf_frequencies")
+        arrays |= {name: getattr(result, name) for name in names}
+    return {name: value for name, value in arrays.items() if value is not None}
+
+
+def _fault(row: dict[str, Any], goal: float | None) -> str | None:
+    """Why this result is not to be trusted. Using up the steps is how a run on noise ends."""
+    if row["status"] == Status.INVALID_INPUT:
+        return "the pattern is unusable"
+    if row["status"] == Status.NON_FINITE:
+        return "the search diverged"
+    if row["status"] == Status.UNDERDETERMINED:
+        return (
+            "the support does not constrain the image, so noise would fit as well; give a tighter "
+            "one or a higher --threshold, and check --known"
+        )
+    if goal:
+        is_reached = row["status"] == Status.GOAL_REACHED
+        return None if is_reached else "it did not reach --goal; raise --max-iter or --starts"
+    if not row.get("agreement", math.nan) < AGREEING:
+        return None
+    runner_up = np.sort(row["start_residuals"])[1]
+    if np.count_nonzero(row["good_starts"]) == 1 and _CLEAR_LEAD * row["residual"] < runner_up:
+        return None
+    return (
+        "the starts do not agree: different images fit about as well, so do not trust this one; "
+        "try more --starts, or a tighter support"
+    )
+
+
+def _summary(result: PhaseResult, center: Array | None, as_json: bool) -> dict[str, Any]:
+    summary: dict[str, Any] = {
+        "status": str(result.status),
+        "iterations": result.iterations,
+        "residual": result.error,
+        "share": result.share,
+    }
+    if center is not None:
+        place = (center.round(2) + 0).tolist()
+        summary["center"] = place if as_json else ",".join(f"{at:g}" for at in place)
+    if math.isnan(result.agreement):
+        return summary | {"starts_agree": None if as_json else "not tested: try --starts 4"}
+    good, agree = int(result.good_starts.sum()), result.agreement >= AGREEING
+    whose = "the good starts'" if good > 1 else "the best two"
+    apart = math.sqrt(2 * (1 - result.agreement))
+    verdict = f"{'yes' if agree else 'no'}: {whose} images differ by {apart:.0%}"
+    return summary | {
+        "good_starts": good if as_json else f"{good} of {result.errors.size}",
+        "agreement": result.agreement,
+        "starts_agree": agree if as_json else verdict,
+    }
 
 
 def run(options: Namespace) -> bool:
-    workers = worker_count(options.workers)
-    if options.max_iter is not None:
-        _checks.integer("--max-iter", options.max_iter, 1)
-    if options.shrinkwrap and not options.support:
-        raise ValueError("--shrinkwrap only goes with --support")
-    problems = _Problems(options)
-    total = len(problems.rows)
-    size = total * math.prod(problems.shape) * (9 if options.real or options.nonneg else 17)
+    batch = _Retrievals(options)
+    patterns, total = batch.patterns, batch.total
+    is_stack, is_real = patterns.rows.is_batch, options.real or options.nonneg
+    images = 1 + (options.starts > 1)
+    size = total * math.prod(patterns.shape) * (1 + images * (8 if is_real else 16))
     require_memory(size, f"the images of {total} pattern(s)")
-    outputs = Outputs(options, problems.paths, problems.fingerprints, size)
-    first = problems.magnitudes(0)
-    known = np.arange(first.size) if problems.known is None else np.flatnonzero(problems.known)
-    hints.warn_if_miscentered(first.shape, known, first.ravel()[known], options.centered)
-    if options.real or options.nonneg:
-        hints.warn_if_asymmetric(first, problems.known, options.centered)
+    outputs = Outputs(
+        options, patterns.paths, patterns.fingerprints, size, None if is_stack else patterns.shape
+    )
     began = time.perf_counter()
-    summary: dict[str, Any]
-    if problems.rows.is_batch:
+    measured, center = patterns.read(patterns.first_good)
+    plan = batch.plan(measured)  # For a stack too, so that bad flags are refused before it starts.
+    if is_real and (asymmetry := asymmetry_warning(measured, "--recenter")):
+        warnings.warn(asymmetry, stacklevel=1)
 
-        def solve(chunks: list[range]) -> Iterator[tuple[range, dict[str, Array]]]:
-            for rows in chunks:
-                found = _arrays(problems.solve(rows.start, workers, False))
-                yield rows, {name: np.asarray(value)[None] for name, value in found.items()}
+    if not is_stack:
+        if measured._measured_norm == 0:
+            raise ValueError("what --crop leaves of the pattern is zero; check its centre")
+        result = batch.retrieve(plan, progress=on_terminal())
+        outputs.save(arrays := _arrays(result, center))
+        summary = _summary(result, center, options.json) | {"seconds": time.perf_counter() - began}
+        outputs.plot(draw_retrieval, measured, result)
+        outputs.report(summary, fault := _fault(arrays, options.goal))
+        return fault is None
 
-        arrays = outputs.run_batch(total, 1, solve, {})
-        summary = {"problems": total, "worst_residual": float(arrays["residual"].max())}
-        picture: tuple[Any, ...] = (plots.draw_batch, arrays["residual"], arrays["iterations"])
-    else:
-        result = problems.solve(0, workers, on_terminal())
-        outputs.save(arrays := _arrays(result))
-        summary = {name: arrays[name] for name in ("iterations", "residual", "share")}
-        summary = {"status": str(result.status), **summary}
-        pattern = first if options.centered else np.fft.fftshift(first)
-        picture = (plots.draw_phase, pattern, result.x, f"residual {result.error:.2g}")
+    columns = outputs.stream(batch)
+    rows = ({name: column[row] for name, column in columns.items()} for row in range(total))
+    faults = [_fault(row, options.goal) for row in rows]
+    summary = {"problems": total, "worst_residual": float(np.fmax.reduce(columns["residual"]))}
+    if "agreement" in columns:
+        summary["least_agreement"] = float(np.fmin.reduce(columns["agreement"]))
     summary["seconds"] = time.perf_counter() - began
-    outputs.plot(*picture)
-    # Without a goal, using up the steps is how a run on measured data normally ends.
-    wanted = [Status.GOAL_REACHED] if options.goal else [Status.CONVERGED, Status.MAX_ITER]
-    unsolved = int(np.count_nonzero(~np.isin(arrays["status"], wanted)))
-    fault = "did not reach --goal; raise --max-iter or --starts" if options.goal else "diverged"
-    outputs.report(summary, f"{unsolved} of {total} problem(s) {fault}" if unsolved else None)
-    return not unsolved
+    outputs.plot(plots.draw_batch, columns["residual"], columns["iterations"])
+    advice = ". ".join(
+        f"in {faults.count(fault)} of {total} problem(s) {fault}"
+        for fault in dict.fromkeys(filter(None, faults))
+    )
+    outputs.report(summary, advice or None, np.flatnonzero([bool(fault) for fault in faults]))
+    return not advice

@@ -1,11 +1,21 @@
 """Finding the support along with the image."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from tlambda import _checks
 from tlambda._types import Array
+from tlambda.kernels._support import blur_cyclically
+
+# Shares of the run, and the default threshold then. A high one finds the object behind a beamstop,
+# where a low one lets the background in. A low one then gives it back its faint parts, and the way
+# up again tries ever tighter supports, which noisy and complex images need.
+_PROGRESS = (0.1, 0.25, 0.4, 0.5, 0.6, 0.8)
+_THRESHOLDS = (0.2, 0.1, 0.05, 0.005, 0.06, 0.2)
+_SHARPEST_AT = 0.3
+_WIDEST = 0.8  # of the pixels that the data could just determine
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,25 +25,100 @@ class Shrinkwrap:
     Every `every` steps the support becomes the pixels where the blurred modulus of the image
     exceeds `threshold` times its peak. The Gaussian blur starts `sigma` pixels wide and narrows
     by the factor `decay` an update, down to `min_sigma`.
+
+    By default the blur narrows to 0.5 pixels, the threshold falls from 0.2 to 0.005 and rises
+    again, and the last fifth of the run goes back to the support that fitted best for its size.
+    A given `threshold` holds throughout, by default with ``min_sigma=1.5, decay=0.97``.
     """
 
-    threshold: float = 0.05
+    threshold: float | None = None
     every: int = 20
     sigma: float = 3.0
-    min_sigma: float = 1.5
-    decay: float = 0.97
+    min_sigma: float | None = None
+    decay: float | None = None
 
     def __post_init__(self) -> None:
-        _checks.number("threshold", self.threshold, 0.0, 1.0, "()")
-        _checks.integer("every", self.every, 1)
+        if self.threshold is not None:
+            _checks.number("threshold", self.threshold, 0.0, 1.0, "()")
+        object.__setattr__(self, "every", _checks.integer("every", self.every, 1))
         _checks.number("sigma", self.sigma)
-        _checks.number("min_sigma", self.min_sigma)
-        _checks.number("decay", self.decay, 0.0, 1.0, "(]")
+        if self.min_sigma is not None:
+            _checks.number("min_sigma", self.min_sigma)
+        if self.decay is not None:
+            _checks.number("decay", self.decay, 0.0, 1.0, "(]")
 
-    def _support(self, image: Array, step: int) -> Array:
-        from scipy.ndimage import gaussian_filter
+    def _threshold_at(self, progress: float) -> float:
+        return self.threshold or math.exp(np.interp(progress, _PROGRESS, np.log(_THRESHOLDS)))
 
-        width = self.sigma * self.decay ** (step // self.every - 1)
-        width = max(width, min(self.sigma, self.min_sigma))
-        blurred = gaussian_filter(np.abs(image), width, mode="wrap")
-        return blurred >= self.threshold * blurred.max()
+    def _sigma_at(self, progress: float, update: int) -> float:
+        least, decay = (1.5, 0.97) if self.threshold else (0.5, None)
+        least = min(self.sigma, least if self.min_sigma is None else self.min_sigma)
+        if decay := self.decay or decay:
+            return max(self.sigma * decay ** (update - 1), least)
+        way = min(progress / _SHARPEST_AT, 1.0)
+        return self.sigma ** (1 - way) * max(least, min(self.sigma, 0.1)) ** way
+
+
+def handicapped(error: float, mask: Array, most_pixels: float) -> float:
+    """What compares fits on different supports: a looser one fits better, which is no merit."""
+    # Neighbours count too, as scattered pixels were picked for fitting the noise.
+    size = int(np.count_nonzero(_convolved(mask.astype(np.float32), np.ones(3, np.float32))))
+    left_to_test = max(1 - size / most_pixels, 0.05)
+    return error / left_to_test**2
+
+
+class ShrinkingSupport:
+    """The support of one start. Its schedule repeats after `period` steps."""
+
+    def __init__(self, settings: Shrinkwrap, mask: Array, period: int, most_pixels: float) -> None:
+        self._settings, self._period, self._most_pixels = settings, period, most_pixels
+        self.mask = mask
+        self.is_too_wide = bool(np.count_nonzero(mask) > _WIDEST * most_pixels)
+        self._best: tuple[float, Array, Array] | None = None
+
+    def steps_to_update(self, done: int) -> int:
+        return self._settings.every - done % self._settings.every
+
+    def update(self, done: int, image: Array, iterate: Array, distance: float) -> bool:
+        """Whether there is a new `mask`. It may come with an earlier `iterate`, set in place.
+
+        `distance` says how well the present mask has fitted.
+        """
+        settings = self._settings
+        if done == 0 or done % settings.every:
+            return False
+        progress = ((done - 1) % self._period + 1) / self._period
+        if settings.threshold is None:
+            is_late = progress >= _PROGRESS[-1]
+            if is_late and self._best is None and not self.is_too_wide:
+                return False
+            score = handicapped(distance, self.mask, self._most_pixels)
+            if not self.is_too_wide and (self._best is None or score < self._best[0]):
+                self._best = score, self.mask, iterate.copy()
+            if is_late and self._best is not None:
+                _, self.mask, iterate[...] = self._best
+                self._best, self.is_too_wide = None, False
+                return True
+        blurred = blurred_modulus(image, settings._sigma_at(progress, done // settings.every))
+        self.mask = blurred >= settings._threshold_at(progress) * blurred.max()
+        most = max(int(_WIDEST * self._most_pixels), 1)
+        self.is_too_wide = bool(np.count_nonzero(self.mask) > most)
+        if self.is_too_wide:  # Held at that size, it may yet recover.
+            self.mask = blurred >= np.partition(blurred, -most, axis=None)[-most]
+        return True
+
+
+def blurred_modulus(image: Array, sigma: float) -> Array:
+    """Under a cyclic Gaussian blur, in single precision and arbitrary units."""
+    moduli = np.abs(image)
+    blurred = np.divide(moduli, moduli.max() or 1, out=np.empty(image.shape, np.float32))
+    if reach := min(round(3 * sigma), 3 * max(image.shape)):
+        offsets = np.arange(-reach, reach + 1, dtype=np.float32) / float(sigma)
+        return _convolved(blurred, np.exp(-0.5 * offsets**2))
+    return blurred
+
+
+def _convolved(image: Array, weights: Array) -> Array:
+    """In place."""
+    blur_cyclically(image.ravel(), np.array(image.shape), weights, np.empty(image.size, np.float32))
+    return image

@@ -72,15 +72,42 @@ class FourierMagnitude(Set):
         return (self._magnitudes,), {"known": self._known, **options}
 
     @functools.cached_property
-    def _orthonormal(self) -> Array:
-        """The uncentred magnitudes under the orthonormal transform; negative where free."""
-        gain = norm_gain(self._norm, self._magnitudes.size)
-        total, count = self._magnitudes.astype(np.float64) / gain, self._known.astype(np.float64)
+    def _given(self) -> tuple[Array, Array]:
+        """The magnitudes under the orthonormal transform, and `known`; both uncentred."""
+        sizes = self._magnitudes.astype(np.float64) / norm_gain(self._norm, self._magnitudes.size)
         if self._centered:
-            total, count = np.fft.ifftshift(total), np.fft.ifftshift(count)
-        if self._real:
-            total, count = total + point_reflection(total), count + point_reflection(count)
-        return np.divide(total, count, out=np.full(self._shape, _FREE), where=count > 0)
+            return np.fft.ifftshift(sizes), np.fft.ifftshift(self._known)
+        return sizes, self._known
+
+    @functools.cached_property
+    def _given_norm(self) -> float:
+        return _scaling.norm(self._given[0])
+
+    @functools.cached_property
+    def _orthonormal(self) -> Array:
+        """What the projection imposes, in the same terms; negative where free."""
+        sizes, known = self._given
+        return _symmetric(sizes, known) if self._real else np.where(known, sizes, _FREE)
+
+    @functools.cached_property
+    def _known_count(self) -> int:
+        return int(np.count_nonzero(self._orthonormal >= 0))
+
+    @functools.cached_property
+    def _asymmetry(self) -> float:
+        """The least `_misfit` of a real signal."""
+        return self._relative_distance(_symmetric(*self._given))
+
+    def _misfit(self, x: Array) -> float:
+        """‖|Fx| − magnitudes‖/‖magnitudes‖ over the known pixels, as the caller gave them."""
+        scale = _scaling.power_of_two(x)
+        with np.errstate(invalid="ignore"):
+            scaled = np.divide(x, scale, dtype=np.promote_types(x.dtype, np.float64))
+            return self._relative_distance(scale * np.abs(np.fft.fftn(scaled, norm="ortho")))
+
+    def _relative_distance(self, moduli: Array) -> float:
+        sizes, known = self._given
+        return _scaling.norm(np.where(known, moduli - sizes, 0)) / (self._given_norm or 1.0)
 
     @functools.cached_property
     def _measured_norm(self) -> float:
@@ -112,3 +139,10 @@ class FourierMagnitude(Set):
             out[...] = transform.window[0]
 
         return project
+
+
+def _symmetric(sizes: Array, known: Array) -> Array:
+    """The mean of what is known at each frequency and its opposite."""
+    count = known.astype(np.float64) + point_reflection(known)
+    total = sizes + point_reflection(sizes)
+    return np.divide(total, count, out=np.full(sizes.shape, _FREE), where=count > 0)

@@ -1,7 +1,9 @@
 """Passes over an image and its support."""
 
+import numpy as np
+
 from tlambda._types import Array
-from tlambda.kernels._jit import kernel
+from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import inner
 from tlambda.kernels._select import POSITIVE_PART, kept_value
 
@@ -16,7 +18,7 @@ def project_support(x: Array, mask: Array, ranking: int, out: Array) -> None:
 
 @kernel
 def compare_on_support(a: Array, y: Array, gain: float) -> tuple[float, float]:
-    """The share of y's power where a is not zero, and ‖a − y‖²/‖y‖². `gain` guards the squares."""
+    """The share of y's power where a is not zero, and ‖a − y‖. `gain` guards the squares."""
     inside = total = apart = 0.0
     for i in range(y.size):
         entry, difference = gain * y[i], gain * (a[i] - y[i])
@@ -24,4 +26,26 @@ def compare_on_support(a: Array, y: Array, gain: float) -> tuple[float, float]:
         inside += power if a[i] != 0 else 0.0
         total += power
         apart += inner(difference, difference)
-    return (inside / total, apart / total) if total > 0 else (0.0, 0.0)
+    return inside / total if total > 0 else 0.0, np.sqrt(apart) / gain
+
+
+@helper
+def _add_scaled(source: Array, start: int, weight: float, out: Array, at: int, count: int) -> None:
+    for i in range(count):
+        out[np.uint64(at + i)] += weight * source[np.uint64(start + i)]
+
+
+@kernel
+def blur_cyclically(image: Array, shape: Array, weights: Array, spare: Array) -> None:
+    """Convolve a flat image of this shape, in place, with centred `weights` along every axis."""
+    block = image.size
+    for length in shape:
+        stride = block // length
+        for i in range(image.size):
+            spare[i], image[i] = image[i], 0
+        for first in range(0, image.size, block):
+            for tap in range(weights.size):
+                shift = (tap - weights.size // 2) % length * stride
+                _add_scaled(spare, first + shift, weights[tap], image, first, block - shift)
+                _add_scaled(spare, first, weights[tap], image, first + block - shift, shift)
+        block = stride

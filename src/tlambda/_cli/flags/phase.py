@@ -8,15 +8,19 @@ from tlambda._cli.flags.shared import EXIT_CODES, add_shared
 SUMMARY = "find an image from its Fourier magnitudes"
 _EXAMPLES = """\
 examples:
+  tlambda phase --intensities detector.tif --recenter --crop 256 --out image.h5 --plot image.png
   tlambda phase --magnitudes pattern.mat --support support.mat --nonneg --starts 8 --out image.npz
   tlambda phase --intensities counts.npy --known live.npy --centered --sparsity 800 --nonneg \\
       --goal 0.95 --out image.h5 --plot image.png
 """
 
-_EXIT = "Without --goal, running all the steps is normal and exits with 0: judge the residual.\n"
+_EXIT = """\
+Without --goal, running all the steps is normal. Starts that disagree, or a support too loose to
+constrain the image, exit with 3. One start cannot be checked: judge its residual.
+"""
 EPILOG = _EXAMPLES + "\n" + FILES + EXIT_CODES + _EXIT
 
-METHODS = ("tlambda", "raar", "rrr", "hio", "dr", "ap")
+METHODS = ("tlambda", "raar", "rrr", "hio", "dr", "ap", "er")
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
@@ -35,20 +39,48 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="zeros and ones: the pixels that were measured",
     )
-    constraint = command.add_mutually_exclusive_group(required=True).add_argument
+    add(
+        "--bad-pixels",
+        type=file_name,
+        metavar="FILE",
+        help="the opposite, as in CXI and NeXus: not zero where nothing was measured",
+    )
+    add(
+        "--recenter",
+        nargs="?",
+        const="auto",
+        metavar="ROW,COLUMN",
+        help="move the zero frequency to the middle, from here or from where symmetry puts it",
+    )
+    add("--crop", type=int, metavar="N", help="keep N pixels a side around the zero frequency")
+    constraint = command.add_mutually_exclusive_group().add_argument
     constraint(
         "--support",
         type=file_name,
         metavar="FILE",
-        help="zeros and ones: where the image may be non-zero",
+        help="zeros and ones: where the image may be non-zero; by default 'auto', which is "
+        "shrinkwrap from the autocorrelation",
     )
     constraint("--sparsity", type=int, metavar="S", help="the most non-zero pixels")
     add("--shrinkwrap", action="store_true", help="tighten --support as the image appears")
-    add("--method", metavar="NAME[:VALUE]", help=f"one of {', '.join(METHODS)}, such as raar:0.9")
+    add("--threshold", type=float, help="shrinkwrap at this fixed share of the image's peak")
     add(
-        "--starts", type=int, default=1, help="random starts, of which the best is kept (default 1)"
+        "--method",
+        metavar="NAME[:VALUE][@STEPS,...]",
+        help=f"one of {', '.join(METHODS)}, such as raar:0.9; or a sequence with the steps of "
+        "each, such as hio:0.9@150,er@50",
+    )
+    add("--cycles", type=int, metavar="N", help="run that sequence N times")
+    add(
+        "--starts",
+        type=int,
+        help="random starts, to keep the best and compare (default 1, or 4 with --support auto)",
     )
     add("--seed", type=int, default=0, help="of the starts (default 0)")
     add("--goal", type=float, help="stop once this share of the power is on the support")
-    add("--max-iter", type=int, help="steps a start (default 1000, or 50000 with --goal)")
+    add(
+        "--max-iter",
+        type=int,
+        help="steps a start (default 1000; 2000 with shrinkwrap; 50000 with --goal)",
+    )
     add_shared(command)
