@@ -7,6 +7,19 @@ from release import STORED, surface
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
+# Defaults that became None, to be chosen from the other arguments. A given value means what it did.
+DELIBERATE = {
+    "0.1.0": [
+        # As before, unless no support is given, which that release did not allow.
+        "tlambda phase --starts: its default has changed",
+        "tlambda.retrieve_phase: the default of shrinkwrap has changed",
+        # A correction: with the fixed ones, the support filled the array behind a beamstop.
+        "tlambda.Shrinkwrap: the default of threshold has changed",
+        "tlambda.Shrinkwrap: the default of min_sigma has changed",
+        "tlambda.Shrinkwrap: the default of decay has changed",
+    ]
+}
+
 
 def broken_parameters(old, new):
     """Parameters may gain a default, and new ones with a default may follow the old."""
@@ -33,8 +46,10 @@ def broken_parameters(old, new):
 
 
 def broken_flag(old, new):
-    if old["nargs"] != new["nargs"] or (not old["required"] and old["default"] != new["default"]):
-        yield "its default or its number of values has changed"
+    if old["nargs"] != new["nargs"]:
+        yield "its number of values has changed"
+    if not old["required"] and old["default"] != new["default"]:
+        yield "its default has changed"
     if new["required"] and not old["required"]:
         yield "it is now required"
     if new["choices"] and not set(old["choices"] or [None]) <= set(new["choices"]):
@@ -59,7 +74,8 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("listing", STORED.glob("*/surface.json"), ids=lambda p: p.parent.name)
 def test_the_released_surface_remains(listing):
-    assert list(breaks(json.loads(listing.read_text()), surface())) == []
+    found = breaks(json.loads(listing.read_text()), surface())
+    assert sorted(found) == sorted(DELIBERATE.get(listing.parent.name, []))
 
 
 X, S, K = "POSITIONAL_OR_KEYWORD x", "POSITIONAL_OR_KEYWORD s=None", "KEYWORD_ONLY k=1"

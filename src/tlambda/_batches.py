@@ -11,6 +11,7 @@ import numpy as np
 
 from tlambda import _checks, _executors
 from tlambda._machine import worker_count
+from tlambda._operators.base import Operator
 from tlambda._optional import progress_bar
 from tlambda._parallel import on_threads
 from tlambda._result import Status
@@ -128,6 +129,15 @@ def split(total: int, size: int) -> list[range]:
 
 def listed(rows: Array) -> str:
     return ", ".join(map(str, rows[:5])) + (", …" if rows.size > 5 else "")
+
+
+def is_sequence_of_operators(op: Any) -> bool:
+    """Whether each row brings its own."""
+    if isinstance(op, list | tuple):
+        if not op:
+            raise ValueError("op is an empty sequence")
+        return isinstance(op[0], Operator) or len(np.shape(op[0])) == 2
+    return isinstance(op, np.ndarray) and op.ndim == 3
 
 
 def lazy_rows(name: str, b: Any) -> tuple[Any, DType]:

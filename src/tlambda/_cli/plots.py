@@ -63,14 +63,6 @@ def draw_signal(figure: Any, x: Array, note: str) -> None:
     show(figure.subplots(), x, f"recovered signal, {note}")
 
 
-def draw_phase(figure: Any, pattern: Array, x: Array, note: str) -> None:
-    figure.set_size_inches(11, 4.6)
-    left, right = figure.subplots(1, 2)
-    decades = np.log10(np.maximum(pattern / (pattern.max() or 1), 1e-5)) + 5
-    show(left, decades, "magnitudes, in decades above 1e-5 of the peak")
-    show(right, x, f"retrieved image, {note}")
-
-
 def draw_batch(figure: Any, residuals: Array, iterations: Array) -> None:
     top, bottom = figure.subplots(2, sharex=True)
     top.plot(np.maximum(residuals, 1e-17), ".", markersize=3)
