@@ -1,17 +1,18 @@
-"""Spotting a convention that was stated the wrong way round."""
+"""Spotting a convention that was stated the wrong way round, and explaining a poor fit."""
 
 import warnings
 from argparse import Namespace
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
-from tlambda import _checks, _scaling
+from tlambda import _checks
 from tlambda._cli.measurements import Measurements, fourier_operator, listed, mask_of
-from tlambda._operators.grid import point_reflection
 from tlambda._recovery.single import recover
 from tlambda._types import Array, Shape
 
 _FEWEST_SAMPLES = 30
+_CLOSE_FIT = 0.2  # a relative residual that noise might explain
 
 
 def _flip_advice(centered: bool) -> str:
@@ -45,33 +46,17 @@ def warn_if_miscentered(shape: Shape, indices: Array, sizes: Array, centered: bo
 def check_centering(options: Namespace, found: Measurements) -> None:
     """`warn_if_miscentered` on the first problem. Samples in time have no such shape."""
     if found.indices is not None and not options.inverse:
-        sizes = np.abs(_checks.array("--data", found.rows[0:1][0], finite=False))
+        channels = _checks.array("--data", found.rows[0:1], finite=False)
+        sizes = np.abs(channels).reshape(-1, found.indices.size).max(axis=0)
         warn_if_miscentered(found.op.signal_shape, found.indices, sizes, options.centered)
-
-
-def warn_if_asymmetric(sizes: Array, known: Array | None, centered: bool) -> None:
-    """A real image has equal magnitudes at opposite frequencies."""
-    known = np.ones(sizes.shape, bool) if known is None else known
-    if centered:
-        sizes, known = np.fft.ifftshift(sizes), np.fft.ifftshift(known)
-    both = known & point_reflection(known)
-    both.flat[0] = False
-    apart, whole = (
-        _scaling.norm((sizes - point_reflection(sizes))[both]),
-        _scaling.norm(sizes[both]),
-    )
-    if apart > 0.55 * whole:  # Unrelated speckle gives 0.65.
-        warnings.warn(
-            "the pattern is far from symmetric, so it is not a real image's whole spectrum; "
-            "check --real, --nonneg and where the zero frequency is",
-            stacklevel=1,
-        )
 
 
 def suggest_conventions(
     options: Namespace, found: Measurements, b: Array, s: int, residual: float
 ) -> None:
     """After a poor fit, say so if another centring or order fits far better."""
+    for doubt in found.doubts:
+        warnings.warn(doubt, stacklevel=1)
     if found.indices is None:
         return
     if len(found.rows) == 2 and b.dtype.kind != "c":
@@ -103,3 +88,23 @@ def suggest_conventions(
                 stacklevel=1,
             )
             return
+
+
+def _rounded_up(value: float) -> str:
+    """To two digits, and with room for another run to end a little higher."""
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(1.01 * value)):g}"
+
+
+def explain_poor_fit(options: Namespace, residual: float, misfit: float) -> str:
+    """What to try, given the relative and the absolute residual that are to be accepted."""
+    name, level = ("noise", residual) if options.misfit is None else ("misfit", misfit)
+    if residual <= _CLOSE_FIT:
+        noise = f"If noise explains that, --{name} {_rounded_up(level)} accepts it"
+        noise += ", and a larger one gives fewer non-zeros" if options.sparsity is None else ""
+    else:
+        noise = f"For noisy data pass --{name}"
+    return (
+        f"the residual is {residual:.2g}. {noise}. Otherwise check --sparsity and the conventions, "
+        "or try --effort thorough. The signal may also not be sparse: images and most spectra are "
+        "only compressible, and `tlambda reconstruct` is for those"
+    )
