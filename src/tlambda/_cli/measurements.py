@@ -209,8 +209,9 @@ def _with_matrix(options: Namespace) -> Measurements:
     matrix = op._matrix
     parts = (matrix.data, matrix.indices, matrix.indptr) if source.is_sparse else (matrix,)
     fingerprints = {"operator": digest(np.array(matrix.shape), *parts), "data": rows.digest()}
-    entries = parts[0].reshape(1, -1)
-    rounding = _rounding(rows, _relative_errors(source, entries)[0] if source.rounding else 0.0)
+    # Its zeros are taken to be exact, as most are.
+    share = _relative_errors(source, parts[0][parts[0] != 0][None])[0] if source.rounding else 0.0
+    rounding = _rounding(rows, share)
     paths, doubts = [source.path, data.path], doubts_of(source, data)
     return Measurements(op, rows, None, False, paths, fingerprints, rounding, doubts)
 

@@ -1,6 +1,5 @@
 """Matrix Market files, through SciPy."""
 
-import contextlib
 import functools
 import io
 import re
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tlambda._files.precision import Rounding
-from tlambda._files.text_stream import blocks
+from tlambda._files.text_stream import whole_text
 from tlambda._files.variable import FileError, Variable, check_size
 
 SIGNATURE = re.compile(rb"\s*%%?MatrixMarket", re.IGNORECASE)
@@ -21,9 +20,7 @@ _COMMENT = re.compile(r"^[ \t]*%.*", re.MULTILINE)
 def matrix_market_variables(path: Path) -> dict[str, Variable]:
     from scipy.io import mminfo
 
-    with contextlib.closing(blocks(path)) as parts:
-        text = "".join(block.text for block in parts).lstrip()
-    banner, _, body = text.partition("\n")
+    banner, _, body = whole_text(path).lstrip().partition("\n")
     body = _COMMENT.sub("", body) if "%" in body else body
     for found in _FOREIGN.finditer(body):
         if found[0].lower() not in ("nan", "inf", "infinity"):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tlambda._files.precision import Rounding, first_numbers
-from tlambda._files.text_stream import blocks
+from tlambda._files.text_stream import whole_text
 from tlambda._files.variable import FileError, Variable, check_size
 from tlambda._types import Array, Shape
 
@@ -42,7 +42,7 @@ class _Entry:
 
 def octave_variables(path: Path) -> dict[str, Variable]:
     """The variables, with the fields of a single struct as ``name.field``."""
-    parts = _NAME.split("".join(block.text for block in blocks(path)))
+    parts = _NAME.split(whole_text(path))
     entries = (_entry(name, text) for name, text in zip(parts[1::2], parts[2::2], strict=True))
     found: dict[str, Variable] = {}
     for entry in entries:

@@ -9,8 +9,9 @@ import numpy as np
 from tlambda._types import Array
 
 _WRITTEN = re.compile(r"(?=[.,]?\d)(\d*)[.,]?(\d*)(?:[edq]([+-]?\d{1,3}))?", re.IGNORECASE)
-# Shorter numbers, such as 0.25, were more likely chosen than rounded. Longer ones lose nothing.
+# Shorter numbers, such as 0.15, were more likely chosen than rounded. Longer ones lose nothing.
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 14
+_FINEST_PLAIN = 2.0**-10
 _ENTRIES_A_PASS = 1 << 16
 
 
@@ -44,15 +45,15 @@ class Rounding:
                     decimals = max(decimals, len(fraction) - int(exponent or 0))
         if digits > _MOST_DIGITS:
             return None
-        last_place, are_whole = 10.0**-decimals, True
+        last_place, are_plain = 10.0**-decimals, True
         for part in self._parts():
             while digits <= _MOST_DIGITS and not _are_multiples(part, _last_places(part, digits)):
                 digits += 1
             if last_place and not _are_multiples(part, last_place):
                 last_place = 0.0
-            are_whole &= bool((part == np.rint(part)).all())
-        # Whole numbers are counts, unless an exponent stands for their last digits.
-        if (are_whole and decimals >= 0) or not _FEWEST_DIGITS <= digits <= _MOST_DIGITS:
+            are_plain &= not np.fmod(part, _FINEST_PLAIN).any()
+        # Counts, halves and quarters are exact, unless an exponent stands for their last digits.
+        if (are_plain and decimals >= 0) or not _FEWEST_DIGITS <= digits <= _MOST_DIGITS:
             return None
         return last_place, digits
 

@@ -59,7 +59,8 @@ def aligned_names(cells: list[str], rows: list[Row], width: int, is_quoted: bool
     if len(cells) == width:
         return cells
     # R, and pandas when it prints, leave out the corner. A short title could do the same.
-    is_convincing = is_quoted or len(cells) >= _FEWEST_TO_CONVINCE or counts(cells, [0])
+    are_numbered = counts([cell.removeprefix("V") for cell in cells])
+    is_convincing = is_quoted or len(cells) >= _FEWEST_TO_CONVINCE or are_numbered
     index = _column(rows, 0)
     if len(cells) == width - 1 and is_convincing and (counts(index) or all(map(_is_word, index))):
         return ["", *cells]

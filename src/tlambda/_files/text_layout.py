@@ -43,6 +43,7 @@ class TextLayout:
     above: tuple[str, ...]
     names: list[str]
     has_header: bool
+    has_index: bool
     unused: list[str]
 
     @property
@@ -71,6 +72,7 @@ def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayo
     is_quoted = lines[first][1].lstrip().startswith('"') and lines[first][1].count('"') == 2
     may_be_named = options.index_column is not False
     columns, names = labels.data_columns(headers, body_rows, span, is_quoted, may_be_named)
+    has_index = columns[0] != span.start and not picks
     unused: list[str] = []
     if picks or (wanted and len(wanted) < len(columns)):
         others = {*columns}
@@ -84,9 +86,11 @@ def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayo
             names = [] if named.get(body_rows[0][0]) is names else names
     titles = [row for i, row in enumerate(above) if i != header]
     labels.check_titles(titles, len(span), labels.have_fractions(body_rows), delimiter)
-    has_header = header is not None or any(place in named for place, _ in above[-1:] if span[1:])
+    has_header = header is not None or any(place in named for place, _ in above[-1:])
     shown = tuple(filter(str.strip, raw))
-    return TextLayout(delimiter, body_rows, span, columns, shown, names, has_header, unused)
+    return TextLayout(
+        delimiter, body_rows, span, columns, shown, names, has_header, has_index, unused
+    )
 
 
 def _head(path: Path) -> tuple[str, Lines, int | None]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tlambda._files.variable import FileError
-from tlambda._machine import format_bytes
+from tlambda._machine import format_bytes, require_memory
 
 LONGEST_LINE = 256 << 20
 _BLOCK = 1 << 16
@@ -78,6 +78,17 @@ def _blocks(reader: io.TextIOWrapper) -> Iterator[Block]:
             text = _UNUSUAL.sub(lambda found: _PLAINER[ord(found[0])], text)
         yield Block(line, text)
         line += text.count("\n")
+
+
+def whole_text(path: Path) -> str:
+    """For the formats that are parsed in memory, which takes a few copies of the text."""
+    parts, size = [], 0
+    for count, block in enumerate(blocks(path), 1):
+        parts.append(block.text)
+        size += len(block.text)
+        if count % 256 == 0:
+            require_memory(4 * size, f"reading it as far as line {block.first_line}")
+    return "".join(parts)
 
 
 def require_text(text: str) -> None:

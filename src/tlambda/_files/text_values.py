@@ -120,7 +120,8 @@ def _parsed(text: str, layout: TextLayout, dtype: type) -> Array | None:
         )
         has_every_line = '"' not in text or len(values) == len(lines) - lines.count("")
         has_margins = not (values[:, : span.start].any() or values[:, span.stop :].any())
-        if values.shape[1] == width and has_every_line and has_margins:
+        has_labels = not layout.has_index or values[:, span.start : span.start + 1].all()
+        if values.shape[1] == width and has_every_line and has_margins and has_labels:
             return values if columns == range(width) else values[:, columns]
     return None
 
@@ -142,6 +143,8 @@ def _numbers(row: Row, layout: TextLayout) -> list[float | complex | None]:
             f"line {place} has {len(cells)} cell(s), but line {layout.first_line} has "
             f"{len(layout.rows[0][1])}: a cell is empty, or the rows differ in length"
         )
+    if layout.has_index and not cells[span.start]:
+        raise FileError(f"line {place} has no index, unlike the rows above: is it a second header?")
     return values
 
 
