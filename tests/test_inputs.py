@@ -34,8 +34,9 @@ def files(command):
         np.save(name, array)
 
 
-def load(line):
-    return measurements.load(flags.parser("").parse_args(f"recover {line} --sparsity 3".split()))
+def load(line, has_channels=False):
+    options = flags.parser("").parse_args(f"recover {line} --sparsity 3".split())
+    return measurements.load(options, has_channels)
 
 
 def save(name, *columns, header="", form="%.18e"):
@@ -208,6 +209,23 @@ def test_the_transforms_conventions():
     assert_close(found.op.forward(X), np.fft.ifft(np.fft.ifftshift(X))[MASK])
     with pytest.raises(ValueError, match="--inverse only goes with"):
         load("--matrix M.npy --data mb.npy --inverse")
+
+
+@pytest.mark.parametrize("leading", [(), (3,), (2, 3)])
+@pytest.mark.parametrize("is_spectrum", [False, True])
+def test_channels(leading, is_spectrum):
+    np.save("mask.npy", mask := MASK.reshape(4, 16))
+    spectra = RNG.standard_normal((*leading, 4, 16)) * mask
+    stored = spectra if is_spectrum else spectra[..., mask]
+    last = np.moveaxis(stored, range(len(leading)), [-1, -2][: len(leading)])
+    np.savez("a.npz", first=stored, last=last)
+    scipy.io.savemat("a.mat", {"x": last})
+    for data in ("a.npz:first", "a.mat --order C", "a.npz:last --batch-axis last")[
+        : 2 + any(leading)
+    ]:
+        rows = load(f"--mask mask.npy --data {data}", has_channels=True).rows
+        assert np.array_equal(rows[:], np.array(spectra[..., mask], ndmin=3))
+        assert (rows.shape, rows.is_batch) == (rows[:].shape, len(leading) == 2)
 
 
 ROWS = RNG.standard_normal((40, 1000))

@@ -163,6 +163,7 @@ def test_particular_files(read, text, expected):
         ("1.5,a\n2.5,b", "line 1, column 2: 'a' is not a number.*pick"),
         ("1.5x,2\n3.5x,4", "line 1, column 1: '1.5x' is not"),
         (",0,1,2\n0,5,6,7\n,0,1,2\n0,7,8,9", "line 3.*second header"),
+        ("gene,a,b\nTP53,,\nKRAS,1.5,2\nMYC,3,4", "line 2, column 2: the value is missing"),
         ("x,0,1,1", "line 1, column 1: 'x' is not"),
         ("0,1.5,7\n1,2.5,7\n2,0.5,7\n3,1,7", "--index-column yes"),
         ("1\xa0234,5 2,5\n1,5 2,5", "line 1"),

@@ -1,4 +1,4 @@
-"""From the files of `tlambda recover` to an operator and rows of samples."""
+"""From the files of `tlambda recover` or `reconstruct` to an operator and rows of samples."""
 
 import math
 import re
@@ -12,6 +12,8 @@ import numpy as np
 from tlambda import _checks
 from tlambda._cli import inputs
 from tlambda._cli.columns import joined_parts, may_be_parts
+from tlambda._cli.indices import index_table, read_indices, require_order
+from tlambda._cli.rounding import explained_misfit
 from tlambda._cli.stacks import Layout, Stack, digest, doubts_of, layouts, only_layout
 from tlambda._files.source import Source
 from tlambda._files.variable import FileError
@@ -64,19 +66,17 @@ def mask_of(shape: Shape, indices: Array) -> Array:
     return mask
 
 
-def read_mask(flag: str, spec: str, decimal: str | None) -> tuple[Source, Array]:
-    options = Namespace(**{flag[2:]: spec}, decimal=decimal, header=None, index_column=None)
-    return inputs.open_mask(options, flag[2:])
-
-
-def load(options: Namespace) -> Measurements:
+def load(options: Namespace, has_channels: bool = False) -> Measurements:
+    """With `has_channels`, each problem is channels × samples."""
     _refuse_idle_flags(options)
     if options.matrix:
-        return _with_matrix(options)
+        return _with_matrix(options, has_channels)
     if options.mask:
         masks = inputs.mask_readings(options, "mask")
         shape_lists = [[(int(mask.sum()),), mask.shape] for _, mask in masks]
-        choice, data = _matching(options, [source for source, _ in masks], shape_lists)
+        choice, data = _matching(
+            options, [source for source, _ in masks], shape_lists, has_channels
+        )
         source, mask = masks[choice]
         shape, indices = mask.shape, listed(mask, options.order or "C")
     else:
@@ -84,23 +84,27 @@ def load(options: Namespace) -> Measurements:
         # A line of coordinates can count from 0 too, so the reading that keeps it comes first.
         lists = inputs.readings(options, "indices", whole_numbers=True)
         lists.sort(key=lambda source: -math.prod(source.shape))
-        shape_lists = [[_index_table(source, shape).shape[:1], shape] for source in lists]
-        choice, data = _matching(options, lists, shape_lists)
-        indices = _read_indices(options, source := lists[choice], shape)
+        shape_lists = [[index_table(source, shape).shape[:1], shape] for source in lists]
+        choice, data = _matching(options, lists, shape_lists, has_channels)
+        indices = read_indices(options, source := lists[choice], shape)
     op = fourier_operator(options, shape, indices, options.centered)
 
     # A full list of samples is as long as a 1-D spectrum, and is then what the data is taken for.
     items = [(indices.size,), shape]
     table, data = data, joined_parts(options, data, items, is_expected=True)
-    found = layouts(data, items, options.batch_axis)
-    if Layout(shape, None) in found[-1:] and not np.delete(data.read(), indices).any():
+    found = layouts(data, items, options.batch_axis, has_channels)
+    if (
+        Layout(shape, None, int(has_channels)) in found[-1:]
+        and not np.delete(data.read(), indices).any()
+    ):
         found = found[-1:]
     layout = only_layout(data, found, items, source)
     is_spectrum = layout.item != (indices.size,)
     if options.mask and data.is_column_major and not is_spectrum:
-        _require_order(options, shape, f"the samples in {data.label}", "F(mask)")
+        require_order(options, shape, f"the samples in {data.label}", "F(mask)")
     if is_spectrum:
-        rows = Stack(data, layout, lambda part: part.reshape(len(part), -1)[:, indices])
+        kept = 1 + has_channels
+        rows = Stack(data, layout, lambda part: part.reshape(*part.shape[:kept], -1)[..., indices])
         fingerprint = _inspect_spectra(data, rows, shape, indices)
     else:
         rows = Stack(data, layout, lambda part: part)
@@ -109,12 +113,12 @@ def load(options: Namespace) -> Measurements:
     fingerprints = {"operator": digest(np.array(shape), indices), "data": fingerprint}
     paths, doubts = [source.path, data.path], doubts_of(source, data)
     return Measurements(
-        op, rows, indices, is_spectrum, paths, fingerprints, _rounding(rows), doubts
+        op, rows, indices, is_spectrum, paths, fingerprints, explained_misfit(rows), doubts
     )
 
 
 def _matching(
-    options: Namespace, operators: list[Source], shape_lists: list[list[Shape]]
+    options: Namespace, operators: list[Source], shape_lists: list[list[Shape]], has_channels: bool
 ) -> tuple[int, Source]:
     """Which reading of the operator's file, and the reading of --data, whose shapes agree.
 
@@ -125,7 +129,8 @@ def _matching(
         (choice, data)
         for choice, items in enumerate(shape_lists)
         for data in readings
-        if may_be_parts(options, data, items) or layouts(data, items, options.batch_axis)
+        if may_be_parts(options, data, items)
+        or layouts(data, items, options.batch_axis, has_channels)
     ]
     if not pairs:
         return 0, readings[0]  # For the message that follows.
@@ -146,6 +151,8 @@ def _refuse_idle_flags(options: Namespace) -> None:
         raise ValueError("--indices needs --shape")
     idle = {} if options.indices else {"shape": "--indices", "one_based": "--indices"}
     if options.matrix:
+        if options.command == "reconstruct":  # Its matrix may measure a flattened image.
+            del idle["shape"]
         conventions = ("centered", "centered_signal", "inverse", "norm", "order")
         idle |= dict.fromkeys(conventions, "--mask or --indices")
     for name, partner in idle.items():
@@ -153,67 +160,26 @@ def _refuse_idle_flags(options: Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} only goes with {partner}")
 
 
-def _require_order(options: Namespace, shape: Shape, subject: str, idiom: str) -> None:
-    if options.order is None and sum(size > 1 for size in shape) > 1:
-        raise ValueError(
-            f"{subject} may run column by column, as MATLAB's {idiom} lists them (--order F), or "
-            "row by row, as NumPy does (--order C); say which"
-        )
-
-
-def _index_table(source: Source, shape: Shape) -> Array:
-    """Flat indices, or a row of coordinates for each sample."""
-    given = source.read_squeezed()
-    if given.dtype.kind not in "iuf":
-        raise FileError(f"{source.label}: indices must be integers, not {given.dtype}")
-    if given.ndim == 2 and given.shape[1] != len(shape) == given.shape[0]:
-        given = given.T
-    return given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
-
-
-def _read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
-    given = _index_table(source, shape)
-    if given.ndim == 1 and (source.kind == "mat" or options.one_based):
-        _require_order(options, shape, f"the flat indices in {source.label}", "find(mask)")
-    if options.one_based and given.min() == 0:
-        raise FileError(f"{source.label} holds a 0, so it does not count from 1 (--one-based)")
-    by_column = given.ndim == 1 and options.order == "F"
-    given = given.astype(np.float64 if given.dtype.kind == "f" else np.int64) - options.one_based
-    try:
-        flat = PartialFourier.from_indices(shape, given)._indices
-    except ValueError as error:
-        ends = math.prod(shape) if given.ndim == 1 else shape
-        hint = "; if they count from 1, pass --one-based"
-        is_past_end = "out of range" in str(error) and np.all(given <= ends) and given.min() > 0
-        hint = hint if is_past_end else "".join(f"; {doubt.message}" for doubt in source.doubts)
-        raise FileError(f"{source.label}: {error}{hint}") from None
-    if source.kind == "mat" and not options.one_based and given.min() > 0:
-        warnings.warn(
-            f"{source.label} is read as counting from 0; MATLAB's indices need --one-based",
-            stacklevel=1,
-        )
-    if by_column:
-        return np.ravel_multi_index(np.unravel_index(flat, shape, order="F"), shape)
-    return flat
-
-
-def _with_matrix(options: Namespace) -> Measurements:
+def _with_matrix(options: Namespace, has_channels: bool) -> Measurements:
     matrices = inputs.readings(options, "matrix")
-    choice, data = _matching(options, matrices, [[source.shape[:1]] for source in matrices])
+    choice, data = _matching(
+        options, matrices, [[source.shape[:1]] for source in matrices], has_channels
+    )
     op = _matrix_operator(source := matrices[choice], options.real)
     items: list[Shape] = [(op.n_measurements,)]
     table, data = data, joined_parts(options, data, items, is_expected=op._dtype.kind == "c")
-    layout = only_layout(data, layouts(data, items, options.batch_axis), items, source)
+    layout = only_layout(
+        data, layouts(data, items, options.batch_axis, has_channels), items, source
+    )
     rows = Stack(data, layout, lambda part: part)
     _require_finite_samples(table, rows)
     matrix = op._matrix
     parts = (matrix.data, matrix.indices, matrix.indptr) if source.is_sparse else (matrix,)
     fingerprints = {"operator": digest(np.array(matrix.shape), *parts), "data": rows.digest()}
-    # Its zeros are taken to be exact, as most are.
-    share = _relative_errors(source, parts[0][parts[0] != 0][None])[0] if source.rounding else 0.0
-    rounding = _rounding(rows, share)
     paths, doubts = [source.path, data.path], doubts_of(source, data)
-    return Measurements(op, rows, None, False, paths, fingerprints, rounding, doubts)
+    return Measurements(
+        op, rows, None, False, paths, fingerprints, explained_misfit(rows, source), doubts
+    )
 
 
 def _matrix_operator(source: Source, real: bool) -> Matrix:
@@ -231,32 +197,12 @@ def _matrix_operator(source: Source, real: bool) -> Matrix:
         raise FileError(f"{source.label}: {re.sub('^M ', 'it ', str(error))}") from None
 
 
-def _rounding(rows: Stack, of_matrix: float = 0.0) -> Array | None:
-    """A matrix's errors are independent, so they change its products by about their own share."""
-    if not (rows.source.rounding or of_matrix):
-        return None
-    shares = np.full(len(rows), of_matrix)
-    if rows.source.rounding:
-        shares += _relative_errors(rows.source, rows[:])
-    return shares if shares.any() else None
-
-
-def _relative_errors(source: Source, rows: Array) -> Array:
-    """‖largest errors‖/‖row‖ for each row, and 0 for one that is zero or not finite."""
-    assert source.rounding
-    with np.errstate(all="ignore"):
-        sizes = np.abs(rows)
-        peaks = sizes.max(axis=1, keepdims=True)
-        errors = np.linalg.norm(source.rounding(rows) / peaks, axis=1)
-        return np.nan_to_num(errors / np.linalg.norm(sizes / peaks, axis=1), posinf=0.0)
-
-
 def _inspect_spectra(data: Source, rows: Stack, shape: Shape, indices: Array) -> str:
     """The fingerprint of the samples, taken while looking for values that the mask would drop."""
     mask, filled = mask_of(shape, indices), np.zeros(shape, bool)
 
     def inspect(first: int, spectra: Array) -> None:
-        np.logical_or(filled, (np.abs(spectra) > 0).any(axis=0), out=filled)
+        np.logical_or(filled, (np.abs(spectra) > 0).reshape(-1, *shape).any(axis=0), out=filled)
 
     fingerprint = rows.digest(inspect)
     stray = filled & ~mask

@@ -19,14 +19,24 @@ _ENTRIES_A_READ = 1 << 22
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of one problem's data, and the axis that counts problems if there is one."""
+    """The shape of one problem's data, and the axis that counts problems if there is one.
+
+    Unless `channels` is 0, a problem has that many items, stored before or after the item's axes.
+    """
 
     item: Shape
     axis: int | None
+    channels: int = 0
+    channels_last: bool = False
 
 
-def layouts(source: Source, items: list[Shape], batch_axis: str | None) -> list[Layout]:
-    """Every way to read `source` as one of `items`, or as a stack of them."""
+def layouts(
+    source: Source, items: list[Shape], batch_axis: str | None, has_channels: bool = False
+) -> list[Layout]:
+    """Every way to read `source` as one of `items`, or as a stack of them.
+
+    With `has_channels`, the axis next to the item counts channels, and only a further one problems.
+    """
     shape, found = source.shape, []
     for item in dict.fromkeys(items):
         lone = shape == item or (
@@ -34,14 +44,18 @@ def layouts(source: Source, items: list[Shape], batch_axis: str | None) -> list[
             and (shape == (*item, 1) or (source.has_only_matrices and shape == (1, *item)))
         )
         if lone and batch_axis is None:
-            found.append(Layout(item, None))
+            found.append(Layout(item, None, int(has_channels)))
             continue
-        if batch_axis != "last" and shape[1:] == item:
-            found.append(Layout(item, 0))
+        if not 1 <= (extra := len(shape) - len(item)) <= 1 + has_channels:
+            continue
+        is_stack = extra > has_channels
+        if batch_axis != "last" and shape[extra:] == item:
+            found.append(Layout(item, 0 if is_stack else None, has_channels * shape[extra - 1]))
         # Stacking along the last axis is MATLAB's habit; elsewhere it must be asked for.
         is_last = batch_axis == "last" or (batch_axis is None and source.is_column_major)
-        if is_last and shape[:-1] == item:
-            found.append(Layout(item, len(shape) - 1))
+        if is_last and shape[:-extra] == item:
+            axis = len(shape) - 1 if is_stack else None
+            found.append(Layout(item, axis, has_channels * shape[-extra], has_channels))
     return found
 
 
@@ -100,9 +114,15 @@ class Stack:
         return 1 if self._layout.axis is None else self.source.shape[self._layout.axis]
 
     def stored(self, rows: slice) -> Array:
-        if (axis := self._layout.axis) is None:
-            return self.source.read().reshape(1, *self._layout.item)[rows]
-        return np.moveaxis(self.source.read(axis, rows), axis, 0)
+        layout = self._layout
+        if layout.axis is None:
+            part = self.source.read()[None][rows]
+        else:
+            part = np.moveaxis(self.source.read(layout.axis, rows), layout.axis, 0)
+        if layout.channels_last:
+            part = np.moveaxis(part, -1, 1)
+        channels = (layout.channels,) if layout.channels else ()
+        return part.reshape(len(part), *channels, *layout.item)
 
     def __getitem__(self, rows: slice) -> Array:
         part = np.ascontiguousarray(self._convert(self.stored(rows)))
@@ -117,7 +137,9 @@ class Stack:
 
     def digest(self, inspect: Callable[[int, Array], None] | None = None) -> str:
         """A fingerprint of the contents. `inspect` sees each part, with its first row's number."""
-        step = max(1, _ENTRIES_A_READ // math.prod(self._layout.item))
+        step = max(
+            1, _ENTRIES_A_READ // math.prod(self._layout.item) // (self._layout.channels or 1)
+        )
         total = hashlib.sha256(repr((self.shape, self.dtype.name)).encode())
         sums, is_in_memory = [], isinstance(self.source.data, np.ndarray) or self.source.is_sparse
         for first in range(0, len(self), step):

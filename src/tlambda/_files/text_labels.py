@@ -114,18 +114,15 @@ def have_fractions(rows: list[Row], first_column: int = 0) -> bool:
     return any(_has_fraction(cell) for _, cells in rows for cell in cells[first_column:][:50])
 
 
-def picked_columns(
-    picks: str | list[str], headers: list[list[str]], width: int
-) -> tuple[list[int], list[str]]:
+def picked_columns(picks: str, headers: list[list[str]], width: int) -> tuple[list[int], list[str]]:
     """The columns that `picks` lists, by name or by place from 1, and the header that has them."""
-    if isinstance(picks, str):
-        is_one_name = any(picks in names for names in headers)
-        picks = [picks] if is_one_name else [part.strip() for part in picks.split(",")]
+    is_one_name = any(picks in names for names in headers)
+    parts = [picks] if is_one_name else [part.strip() for part in picks.split(",")]
     for names in headers or [[]]:
-        if all(found := [_columns_of(part, names, width) for part in picks]):
+        if all(found := [_columns_of(part, names, width) for part in parts]):
             return [column for part in found for column in part], names
     names = headers[0] if headers else []
-    lacking = next(part for part in picks if not _columns_of(part, names, width))
+    lacking = next(part for part in parts if not _columns_of(part, names, width))
     has = f"its columns are {listed(names)}" if names else f"it has {width}, without names"
     raise FileError(f"it has no column {lacking!r} (places count from 1): {has}")
 
@@ -143,6 +140,17 @@ def _columns_of(part: str, names: list[str], width: int) -> Sequence[int]:
 def listed(names: Sequence[str]) -> str:
     shown = ", ".join(repr(name[:40]) for name in names[:_MOST_LISTED])
     return shown + (", …" if len(names) > _MOST_LISTED else "")
+
+
+def check_not_missing(row: Row, columns: Sequence[int], width: int) -> None:
+    """A first row that has its label and no values looks like a header."""
+    place, cells = row
+    for column in columns if len(cells) >= width else ():
+        if not cells[column] or _MISSING.fullmatch(cells[column]):
+            raise FileError(
+                f"line {place}, column {column + 1}: the value is missing; if the line is a title, "
+                "start it with #"
+            )
 
 
 def check_titles(above: list[Row], width: int, has_fractions: bool, delimiter: str) -> None:

@@ -68,17 +68,18 @@ def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayo
     raw = head.split("\n", body_rows[0][0] - 1)[:-1]
     named = _lines_of_names(raw, body_rows, span, delimiter)
     headers = [*reversed(named.values())]
-    wanted = next(filter(None, map(options.wanted_columns, headers)), None) if not picks else None
     is_quoted = lines[first][1].lstrip().startswith('"') and lines[first][1].count('"') == 2
     may_be_named = options.index_column is not False
     columns, names = labels.data_columns(headers, body_rows, span, is_quoted, may_be_named)
     has_index = columns[0] != span.start and not picks
     unused: list[str] = []
-    if picks or (wanted and len(wanted) < len(columns)):
-        others = {*columns}
-        columns, names = labels.picked_columns(picks or wanted or "", headers, span.stop)
-        unused = [] if picks else [names[i] for i in sorted(others - {*columns})]
-        if names and any(names[i] in (picks or names) for i in columns if number(names[i]) is None):
+    if picks:
+        columns, names = labels.picked_columns(picks, headers, span.stop)
+    elif (wanted := options.wanted_columns(names)) and len(wanted) < len(columns):
+        unused = [names[i] for i in columns if names[i] not in wanted]
+        columns = [names.index(name) for name in wanted]
+    if picks or unused:
+        if unused or any(number(name) is None and name in (picks or "") for name in names if name):
             header = next((i for i, row in enumerate(above) if named.get(row[0]) is names), header)
         # A row is not a title for having text in the columns that were left out.
         while above and len(above) - 1 != header and _are_numbers(above[-1][1], columns, span):
@@ -86,6 +87,8 @@ def find_layout(path: Path, options: TextOptions, picks: str | None) -> TextLayo
             names = [] if named.get(body_rows[0][0]) is names else names
     titles = [row for i, row in enumerate(above) if i != header]
     labels.check_titles(titles, len(span), labels.have_fractions(body_rows), delimiter)
+    if len(columns) < len(span) and above and header != len(above) - 1:
+        labels.check_not_missing(above[-1], columns, span.stop)
     has_header = header is not None or any(place in named for place, _ in above[-1:])
     shown = tuple(filter(str.strip, raw))
     return TextLayout(
