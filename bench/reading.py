@@ -43,7 +43,10 @@ def _cases(size):
     yield "the same with decimal commas", german, by_hand
     complexes = [f" ({a:.18e}{b:+.18e}j)" for a, b in normal(27, 2).tolist()]
     yield "a complex column from NumPy", complexes, {"dtype": complex}
-    yield "a matrix of 1,000 columns", _lines(normal(25, 1000), "%.18e", " "), {}
+    matrix = _lines(normal(25, 1000), "%.18e", " ")
+    yield "a matrix of 1,000 columns", matrix, {}
+    keys = ["# name: M", "# type: matrix", f"# rows: {len(matrix)}", "# columns: 1000"]
+    yield "the same from Octave", keys + matrix, {}
     yield "a mask of 1,000 columns", _lines(normal(2, 1000) > 0, "%d", ","), commas
     yield "one long row", _lines(normal(10, size // 10), "%.6f", ","), commas
 

@@ -15,6 +15,7 @@ import scipy.sparse
 import tifffile
 from PIL import Image
 
+from tlambda._files import text_stream
 from tlambda._files.source import open_source
 from tlambda._files.variable import FileError
 
@@ -133,7 +134,9 @@ OTHERS = """\
 
 
 @pytest.mark.parametrize("body", OCTAVE)
-def test_octaves_text(body):
+@pytest.mark.parametrize("block", [70, 1 << 16])
+def test_octaves_text(monkeypatch, body, block):
+    monkeypatch.setattr(text_stream, "_BLOCK", block)
     title, entry = "# Created by Octave 8.4.0\n", f"# name: x\n# type: {body}\n\n\n"
     write("one.txt", (title + entry).replace("\n", "\r\n"))
     write("many.mat", gzip.compress((title + OTHERS + entry).encode()))
@@ -154,7 +157,7 @@ def test_octave_members_and_faults():
 )
 def test_matrix_market(form, values):
     scipy.io.mmwrite(text := io.BytesIO(), form(np.array(values)), comment="by 1,2")
-    write("a.mtx.gz", gzip.compress(text.getvalue()))
+    write("a.mtx.gz", gzip.compress(b"\n" + text.getvalue()))
     source = open_source("a.mtx.gz")
     assert (source.read().tolist(), source.is_sparse) == (values, form is not np.array)
 

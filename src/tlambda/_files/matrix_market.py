@@ -1,5 +1,9 @@
-"""Matrix Market files, through SciPy."""
+"""Matrix Market files, through SciPy.
 
+Its reader takes as much of a line as is numbers, such as 1 for "1,5". So the text is checked first.
+"""
+
+import contextlib
 import functools
 import io
 import re
@@ -7,40 +11,55 @@ from pathlib import Path
 from typing import Any
 
 from tlambda._files.precision import Rounding
-from tlambda._files.text_stream import whole_text
+from tlambda._files.text_stream import blocks
 from tlambda._files.variable import FileError, Variable, check_size
+from tlambda._machine import require_memory
 
 SIGNATURE = re.compile(rb"\s*%%?MatrixMarket", re.IGNORECASE)
-# SciPy reads as much of a cell as is a number: 1 for "1,5" or for "1D3".
-_FOREIGN = re.compile(r"[^-+.\deE\s]+")
-_LINES_SEEN = 500
+_PLAIN = b"0123456789+-.eE \t\n"
+_FOREIGN = re.compile(r"[^-+.0-9eE \t\n]+")
 _COMMENT = re.compile(r"^[ \t]*%.*", re.MULTILINE)
+_LINES_SEEN = 500
 
 
 def matrix_market_variables(path: Path) -> dict[str, Variable]:
     from scipy.io import mminfo
 
-    banner, _, body = whole_text(path).lstrip().partition("\n")
-    body = _COMMENT.sub("", body) if "%" in body else body
-    for found in _FOREIGN.finditer(body):
-        if found[0].lower() not in ("nan", "inf", "infinity"):
-            line = body.count("\n", 0, found.start()) + 2
-            raise FileError(f"line {line}: {found[0][:40]!r} has no place in Matrix Market numbers")
-    content = f"{banner}\n{body}\n".encode()
+    content = _checked_text(path)
     rows, columns, entries, form, field, _ = mminfo(io.BytesIO(content))
-    if field == "integer" and "." in body:
+    if field == "integer" and b"." in content:
         raise FileError("its header says that it holds integers, but it holds fractions")
-    start = body.lstrip()[: _LINES_SEEN << 10].split("\n")[:_LINES_SEEN]
-    lines = [line.split() for line in start[1:] if line.strip()]
+    start = content[: _LINES_SEEN << 10].decode().split("\n")
+    lines = [line.split() for line in start if line.strip()][2:_LINES_SEEN]
     places = 2 * (form == "coordinate")
     width = places + {"complex": 2, "pattern": 0}.get(field, 1)
     if odd := next((cells for cells in lines if len(cells) != width), None):
         raise FileError(f"its header calls for {width} cells a line, not {' '.join(odd)[:60]!r}")
     check_size((entries,), 1, held=4 * len(content), streamed=True)
     check_size((max(entries, rows),), 16 if form == "array" else 32, streamed=False)
-    load = functools.partial(_read, content)
     rounding = functools.partial(Rounding, [cell for cells in lines for cell in cells[places:]])
-    return {"matrix": Variable((rows, columns), load, rounding=rounding)}
+    return {
+        "matrix": Variable((rows, columns), functools.partial(_read, content), rounding=rounding)
+    }
+
+
+def _checked_text(path: Path) -> bytes:
+    """The banner and the numbers, in ASCII."""
+    content = io.BytesIO()
+    with contextlib.closing(blocks(path)) as parts:
+        for count, (line, text) in enumerate(parts):
+            if count == 0:
+                content.write(text.lstrip().partition("\n")[0].encode())
+            elif count % 256 == 0:
+                require_memory(2 * content.tell(), f"reading it as far as line {line}")
+            text = _COMMENT.sub("", text) if "%" in text else text
+            content.write(plain := text.encode())
+            for found in _FOREIGN.finditer(text) if plain.translate(None, _PLAIN) else ():
+                if found[0].lower() not in ("nan", "inf", "infinity"):
+                    line += text.count("\n", 0, found.start())
+                    raise FileError(f"line {line}: {found[0][:40]!r} has no place in its numbers")
+    content.write(b"\n")
+    return content.getvalue()
 
 
 def _read(content: bytes) -> Any:

@@ -64,11 +64,6 @@ class Rounding:
             yield part[np.isfinite(part) & (np.abs(part) > 1e-290)]
 
 
-def first_numbers(text: str) -> list[str]:
-    """A sample of cells for `Rounding`, from numbers with decimal points."""
-    return re.findall(r"[^\s(,)]+", text[:20_000])
-
-
 def _last_places(values: Array, digits: int) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10.0 ** (np.floor(np.log10(np.abs(values))) + 1 - digits)

@@ -6,12 +6,12 @@ import gzip
 import io
 import lzma
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from tlambda._files.variable import FileError
-from tlambda._machine import format_bytes, require_memory
+from tlambda._machine import format_bytes
 
 LONGEST_LINE = 256 << 20
 _BLOCK = 1 << 16
@@ -80,15 +80,12 @@ def _blocks(reader: io.TextIOWrapper) -> Iterator[Block]:
         line += text.count("\n")
 
 
-def whole_text(path: Path) -> str:
-    """For the formats that are parsed in memory, which takes a few copies of the text."""
-    parts, size = [], 0
-    for count, block in enumerate(blocks(path), 1):
-        parts.append(block.text)
-        size += len(block.text)
-        if count % 256 == 0:
-            require_memory(4 * size, f"reading it as far as line {block.first_line}")
-    return "".join(parts)
+def from_line(parts: Iterable[Block], line: int) -> Iterator[Block]:
+    for block in parts:
+        if (skipped := line - block.first_line) <= 0:
+            yield block
+        elif block.text.count("\n") >= skipped:
+            yield Block(line, block.text.split("\n", skipped)[-1])
 
 
 def require_text(text: str) -> None:

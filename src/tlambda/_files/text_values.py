@@ -14,7 +14,7 @@ import numpy as np
 from tlambda._files.text_cells import Row, content_lines, may_have_comments, number, split
 from tlambda._files.text_dialect import DecimalMarks
 from tlambda._files.text_layout import TextLayout
-from tlambda._files.text_stream import Block, require_text
+from tlambda._files.text_stream import Block, from_line, require_text
 from tlambda._files.variable import FileError
 from tlambda._machine import require_memory
 from tlambda._types import Array
@@ -30,7 +30,7 @@ def read_values(blocks: Iterable[Block], layout: TextLayout, decimal: str | None
     marks = DecimalMarks(layout.delimiter, decimal)
     # It grows in place, where joining a list of arrays would take twice the memory.
     stored, dtype, checked = bytearray(), np.dtype(float), 0
-    for block in _from_line(blocks, layout.first_line):
+    for block in from_line(blocks, layout.first_line):
         values, may_have_commas = at_once(block, layout) or (cell_by_cell(block, layout), True)
         for mark in ",." if may_have_commas else ".":
             if mark in block.text:
@@ -53,16 +53,8 @@ def _cells(block: Block, layout: TextLayout) -> Iterator[tuple[int, str]]:
 
 
 def line_of_row(blocks: Iterable[Block], first_line: int, row: int) -> int:
-    lines = itertools.chain.from_iterable(map(content_lines, _from_line(blocks, first_line)))
+    lines = itertools.chain.from_iterable(map(content_lines, from_line(blocks, first_line)))
     return next(itertools.islice(lines, row, None))[0]
-
-
-def _from_line(blocks: Iterable[Block], line: int) -> Iterator[Block]:
-    for block in blocks:
-        if (skipped := line - block.first_line) <= 0:
-            yield block
-        elif len(parts := block.text.split("\n", skipped)) > skipped:
-            yield Block(line, parts[-1])
 
 
 def at_once(block: Block, layout: TextLayout) -> tuple[Array, bool] | None:
