@@ -245,6 +245,15 @@ def test_grey_however_it_is_stored_and_colour_by_channel(suffix, rng):
     assert np.array_equal(read(f"{name}:green"), ~grey)
 
 
+@pytest.mark.parametrize(("mode", "compression"), [("1", "group4"), ("L", "tiff_lzw")])
+@pytest.mark.parametrize("photometric", [0, 1])
+def test_compression_does_not_invert_a_mask(rng, mode, compression, photometric):
+    image = Image.fromarray(rng.random((6, 7)) < 0.3).convert(mode)
+    image.save("plain.tif", tiffinfo={262: photometric})
+    image.save("packed.tif", tiffinfo={262: photometric}, compression=compression)
+    assert np.array_equal(read("packed.tif"), tifffile.imread("plain.tif"))
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_three_frames_are_not_colours():
     tifffile.imwrite("a.tif", x := np.ones((3, 6, 7), "u2"))

@@ -34,6 +34,8 @@ def is_numeric_header(cells: list[str], rows: list[Row]) -> bool:
     if not rows:
         return False
     below, has_index = rows[0][1], counts(_column(rows, 0))
+    while len(cells) == len(below) > 1 and not (cells[-1] or below[-1]):
+        cells, below = cells[:-1], below[:-1]
     if len(cells) == len(below) - 1:
         return has_index and len(rows) > 1 and counts(cells, [0])
     names = cells[1:]
