@@ -23,7 +23,7 @@ def make_engine(
     """`x0` has this shape and dtype, or is None for zero."""
     require_memory(_BUFFERS * math.prod(shape) * dtype.itemsize, f"a solve of shape {shape}")
     # Exact types, as a subclass may project in its own way.
-    if type(outer) is Sparse and type(inner) is Affine:
+    if type(outer) is Sparse and outer._axis is None and type(inner) is Affine:
         frame = inner._frame(dtype)
         if frame.dtype == dtype:
             return SparseAffineEngine(frame, inner._samples(frame), outer.s, outer._ranking, x0)
