@@ -1,10 +1,9 @@
 """The formula as written, for any two operators."""
 
-import numpy as np
-
 from tlambda import _scaling
 from tlambda._engines.base import Engine
 from tlambda._methods import Coefficients
+from tlambda._operators.grid import aligned_zeros
 from tlambda._sets.base import Map
 from tlambda._types import Array, as_reals
 from tlambda.kernels._update import advance, combine, distance
@@ -15,12 +14,18 @@ class GeneralEngine(Engine):
 
     def __init__(self, outer: Map, inner: Map, x0: Array) -> None:
         self.outer, self.inner = outer, inner
-        self.x = np.array(x0, order="C")
-        self.y, self.a = np.zeros_like(self.x), np.zeros_like(self.x)
-        self._reflected = np.empty_like(self.x)
-        buffers = (self.x, self.y, self.a, self._reflected)
-        self._reals = tuple(as_reals(buffer.reshape(-1)) for buffer in buffers)
+        self._adopt([aligned_zeros(x0.shape, x0.dtype) for _ in range(4)])
+        self.x[...] = x0
         self._size = 0.0
+
+    def _adopt(self, buffers: list[Array]) -> None:
+        self.x, self.y, self.a, self._reflected = buffers
+        self._reals = tuple(as_reals(buffer.reshape(-1)) for buffer in buffers)
+
+    def keep(self, rows: Array) -> None:
+        """Go on with only these entries of the first axis, which runs over separate problems."""
+        self.x[: len(rows)] = self.x[rows]
+        self._adopt([buffer[: len(rows)] for buffer in (self.x, self.y, self.a, self._reflected)])
 
     def step(self, coefficients: Coefficients) -> tuple[float, float]:
         c1, c2, c3, c4, c5 = coefficients

@@ -1,0 +1,1 @@
+"""`reconstruct`: signals that are compressible, and not exactly sparse."""

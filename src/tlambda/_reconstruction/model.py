@@ -1,0 +1,103 @@
+"""What is known of the problems before their data: the checked options, and the operator."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tlambda import _checks
+from tlambda._operators.base import Operator
+from tlambda._sets.wavelet import Wavelet, checked_basis
+from tlambda._types import DType, Shape, complex_dtype
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `reconstruct`."""
+
+    basis: Wavelet | None
+    weight: float | None
+    nonneg: bool
+    max_iter: int | None
+    keep_samples: bool
+    shape: Shape | None
+
+    @classmethod
+    def checked(
+        cls, basis: Any, weight: Any, nonneg: Any, max_iter: Any, keep_samples: Any, shape: Any
+    ) -> Self:
+        return cls(
+            checked_basis(basis),
+            None if weight is None else _checks.number("weight", weight),
+            _checks.flag("nonneg", nonneg),
+            None if max_iter is None else _checks.integer("max_iter", max_iter, 1),
+            _checks.flag("keep_samples", keep_samples),
+            None if shape is None else _checks.shape("shape", shape),
+        )
+
+
+@dataclass(frozen=True)
+class Model:
+    """Shapes and dtypes. A *view* is what one channel measures: the signal, or a map times it."""
+
+    settings: Settings
+    shape: Shape  # of one signal
+    channel_shape: Shape  # of the data: (), or (channels,)
+    has_maps: bool
+    dtype: DType  # of the answer
+    view_dtype: DType
+    data_dtype: DType
+
+    @classmethod
+    def checked(
+        cls, op: Operator, settings: Settings, channel_shape: Shape, data: DType, maps: DType | None
+    ) -> Self:
+        shape = op.signal_shape if settings.shape is None else settings.shape
+        if op.signal_shape not in (shape, (math.prod(shape),)):
+            raise ValueError(
+                f"shape is {shape}, but the operator takes signals of shape {op.signal_shape}"
+            )
+        if settings.basis is not None:
+            settings.basis._gains(shape)
+        if channel_shape == (0,):
+            raise ValueError("b has no channels")
+        if maps is not None and settings.keep_samples:
+            raise ValueError("`keep_samples` cannot go with `maps`: no signal fits every channel")
+        joint = data if maps is None else np.promote_types(data, maps)
+        dtype = op._signal_dtype(joint, op.real or settings.nonneg)
+        view = complex_dtype(dtype) if maps is not None and maps.kind == "c" else dtype
+        return cls(
+            settings,
+            shape,
+            channel_shape,
+            maps is not None,
+            dtype,
+            view,
+            op._data_dtype(view, data),
+        )
+
+    @property
+    def channels(self) -> int:
+        return math.prod(self.channel_shape)
+
+    @property
+    def view_shape(self) -> Shape:
+        """Of all the views of one problem, as the caller sees them."""
+        return (*self.channel_shape, *self.shape)
+
+    @property
+    def answer_shape(self) -> Shape:
+        return self.shape if self.has_maps else self.view_shape
+
+    @property
+    def view_bytes(self) -> int:
+        return math.prod(self.view_shape) * self.view_dtype.itemsize
+
+    @property
+    def working_bytes(self) -> int:
+        """Of one problem under way: the engine's buffers, a transform, answers and wavelets."""
+        basis = self.settings.basis
+        levels = 0 if basis is None else basis._gains(self.shape).size
+        answer = math.prod(self.answer_shape) * self.dtype.itemsize
+        return (6 + 2 * self.has_maps) * self.view_bytes + (3 + levels) * answer
