@@ -3,9 +3,9 @@
 import argparse
 from typing import Any, NoReturn
 
-from tlambda._cli.flags import paper, phase, recover
+from tlambda._cli.flags import paper, phase, reconstruct, recover
 
-COMMANDS = {"recover": recover, "phase": phase, "paper": paper}
+COMMANDS = {"recover": recover, "reconstruct": reconstruct, "phase": phase, "paper": paper}
 
 
 class UsageError(SystemExit):

@@ -1,0 +1,202 @@
+"""`tlambda reconstruct`."""
+
+import math
+import time
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tlambda import _checks
+from tlambda._cli import hints, inputs, measurements, plots
+from tlambda._cli.cluster import dask_client
+from tlambda._cli.measurements import Measurements
+from tlambda._cli.outputs import Outputs
+from tlambda._cli.stacks import digest
+from tlambda._files.variable import FileError
+from tlambda._machine import worker_count
+from tlambda._reconstruction.batch import ReconstructionBatch
+from tlambda._reconstruction.doubts import needs_a_basis, warn_of_doubts
+from tlambda._reconstruction.job import Job
+from tlambda._reconstruction.model import Model, Settings
+from tlambda._reconstruction.single import checked_job
+from tlambda._result import Status
+from tlambda._sets.wavelet import Wavelet
+from tlambda._types import Array
+
+_MOST_ROWS_DRAWN = 1024
+_NEEDS_A_BASIS = "the answer does not fit the data; for an image, pass --basis haar"
+_UNSETTLED = "the answer was still changing; raise --max-iter, or pass a larger --weight"
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    found: Measurements
+    settings: Settings
+    maps: Array | None  # one set, or one for each problem
+
+    def job(self, row: int) -> Job:
+        b = self.found.rows[row : row + 1][0]
+        is_stack = self.maps is not None and self.maps.ndim > 1 + len(self.shape)
+        maps = self.maps[row] if self.maps is not None and is_stack else self.maps
+        b = _checks.array(self.found.rows.source.label, b)
+        return checked_job(self.found.op, b, maps, self.settings)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.settings.shape or self.found.op.signal_shape
+
+
+def run(options: Namespace) -> bool:
+    worker_count(options.workers)
+    settings = _settings(options)
+    found = measurements.load(options, has_channels=bool(options.channels or options.maps))
+    given = _Inputs(found, settings, None)
+    if options.maps:
+        given = _Inputs(found, settings, _read_maps(options, given))
+    return _batch(options, given) if found.rows.is_batch else _single(options, given)
+
+
+def _settings(options: Namespace) -> Settings:
+    basis = None
+    if options.basis.lower() != "none":
+        try:
+            basis = Wavelet(options.basis.lower(), options.levels)
+        except ValueError as error:
+            raise ValueError(str(error).replace("name must", "--basis must", 1)) from None
+    elif options.levels is not None:
+        raise ValueError("--levels only goes with a wavelet --basis")
+    is_shaped = options.matrix and options.shape
+    shape = [size for part in options.shape for size in part] if is_shaped else None
+    return Settings.checked(
+        basis, options.weight, options.nonneg, options.max_iter, options.keep_samples, shape
+    )
+
+
+def _read_maps(options: Namespace, given: _Inputs) -> Array:
+    """The channels, and any problems, may be the first axes or the last."""
+    source, rows = inputs.open_input(options, "maps"), given.found.rows
+    maps, (problems, channels, _) = source.read(), rows.shape
+    inputs.require(source, np.isfinite(maps), "NaN or infinity")
+    given.found.paths.append(source.path)
+    given.found.fingerprints["maps"] = digest(maps)
+    is_last = source.is_column_major or options.batch_axis == "last"
+    for counts in ((channels,), (problems, channels)):
+        as_first = maps if maps.shape == (*counts, *given.shape) else None
+        as_last = None
+        if maps.shape == (*given.shape, *counts[::-1]):
+            as_last = np.moveaxis(maps, range(-1, -len(counts) - 1, -1), range(len(counts)))
+        for reading in (as_last, as_first) if is_last else (as_first, as_last):
+            if reading is not None:
+                return reading
+    if channels == 1 and maps.shape == given.shape:
+        return maps[None]
+    raise FileError(
+        f"{source.label} has shape {source.shape}, but the data has {channels} channel(s) of a "
+        f"signal of shape {given.shape}"
+    )
+
+
+def _outputs(options: Namespace, found: Measurements, model: Model) -> Outputs:
+    size = len(found.rows) * math.prod(model.answer_shape) * model.dtype.itemsize
+    shape = None if found.rows.is_batch else model.answer_shape
+    outputs = Outputs(options, found.paths, found.fingerprints, size, shape)
+    hints.check_centering(options, found)
+    return outputs
+
+
+def _single(options: Namespace, given: _Inputs) -> bool:
+    if options.scheduler:
+        warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
+    began = time.perf_counter()
+    job, found = given.job(0), given.found
+    outputs, zero_filled = _outputs(options, found, job.model), job.zero_filled()[0]
+    answer = {name: column[0] for name, column in job.solve().items()}
+    seconds, status = time.perf_counter() - began, Status(answer["status"])
+    outputs.save(answer)
+    outputs.plot(_draw, _joined(zero_filled, job.model), _joined(answer["x"], job.model))
+    problem = found.op, job.model, _checks.array("--data", found.rows[0:1]), answer["residual"]
+    warn_of_doubts(*problem, stacklevel=1)
+    advice = _NEEDS_A_BASIS if needs_a_basis(*problem) else None
+    if status != Status.CONVERGED:
+        advice = _UNSETTLED if status == Status.MAX_ITER else status.message
+    summary = {name: answer[name].item() for name in ("iterations", "weight", "residual")}
+    outputs.report({"status": str(status), **summary, "seconds": seconds}, advice)
+    return advice is None
+
+
+def _batch(options: Namespace, given: _Inputs) -> bool:
+    found, began = given.found, time.perf_counter()
+    with dask_client(options.scheduler) as executor:
+        batch = ReconstructionBatch(
+            found.op, found.rows, given.maps, given.settings, options.workers, executor
+        )
+        outputs = _outputs(options, found, batch.model)
+        columns = outputs.stream(batch)
+    seconds = time.perf_counter() - began
+    batch.warn_about(columns, stacklevel=1)
+    status, residual = columns["status"], columns["residual"]
+    valid = np.flatnonzero(status != Status.INVALID_INPUT)
+    if options.plot:
+        _plot_batch(outputs, given, batch.model, columns, valid)
+    failed = np.flatnonzero(status != Status.CONVERGED)
+    advice = f"{failed.size} of {batch.total} problems are not solved" if failed.size else None
+    if unsettled := np.count_nonzero(status == Status.MAX_ITER):
+        advice = f"{advice}; for {unsettled}, {_UNSETTLED}"
+    if np.isfinite(residual).any() and needs_a_basis(*batch.worst_problem(columns)):
+        advice = advice or _NEEDS_A_BASIS
+    summary = {
+        "problems": batch.total,
+        "converged": batch.total - failed.size,
+        "median_weight": float(np.median(columns["weight"][valid])) if valid.size else math.nan,
+        "worst_residual": float(np.fmax.reduce(residual)),
+        "seconds": seconds,
+    }
+    outputs.report(summary, advice, failed_rows=failed)
+    return advice is None
+
+
+def _plot_batch(
+    outputs: Outputs, given: _Inputs, model: Model, columns: dict[str, Array], valid: Array
+) -> None:
+    """Signals of one dimension are drawn as the rows of a picture; of others, the middle one."""
+    if not valid.size:
+        outputs.plot(plots.draw_batch, columns["residual"], columns["iterations"])
+        return
+    are_rows = len(model.shape) == 1
+    rows = (
+        valid[:: math.ceil(valid.size / _MOST_ROWS_DRAWN)] if are_rows else valid[[valid.size // 2]]
+    )
+    before = np.array([_joined(given.job(row).zero_filled()[0], model) for row in rows])
+    after = np.array([_joined(columns["x"][row], model) for row in rows])
+    if are_rows:
+        outputs.plot(_draw, before, after, f", {rows.size} problems as rows")
+    else:
+        outputs.plot(_draw, before[0], after[0], f", problem {rows[0]}")
+
+
+def _joined(x: Array, model: Model) -> Array:
+    """Channels as their root sum of squares."""
+    return x if x.shape == model.shape else np.hypot.reduce(np.abs(x), axis=0)
+
+
+def _draw(figure: Any, zero_filled: Array, x: Array, note: str = "") -> None:
+    """Each on its own scale, as zero filling lowers peaks by the share that was not measured."""
+    figure.set_size_inches(11, 4.8)
+    for axes, signal, title in zip(
+        figure.subplots(1, 2), (zero_filled, x), ("zero filling", "reconstruction"), strict=True
+    ):
+        title += " (modulus)" * (signal.dtype.kind == "c") + note
+        values = np.abs(signal) if signal.dtype.kind == "c" else signal
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+        if values.ndim == 3:
+            values, title = values[len(values) // 2], f"{title}, middle slice"
+        if values.ndim == 1:
+            axes.plot(values, linewidth=0.8)
+        else:
+            is_oblong = max(values.shape) > 3 * min(values.shape)
+            drawn = axes.imshow(values, cmap="gray", aspect="auto" if is_oblong else "equal")
+            figure.colorbar(drawn, ax=axes, shrink=0.8)
+        axes.set_title(title)
