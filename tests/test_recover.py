@@ -51,16 +51,19 @@ def test_the_answer_is_a_fixed_point_and_its_figures_are_true(rng, s, nonneg, is
         fitted = reference.measure(result.x, problem.mask)
         inner = reference.fourier_projector(problem.mask, problem.b, real=True)
     else:
-        fitted, inner = (
-            problem.matrix @ result.x,
-            reference.matrix_projector(problem.matrix, problem.b),
-        )
+        fitted = problem.matrix @ result.x
+        inner = reference.matrix_projector(problem.matrix, problem.b)
     residual = norm(fitted - problem.b) / norm(problem.b)
     assert result.converged
     assert np.count_nonzero(result.x) <= s
     assert result.residual == pytest.approx(residual, abs=1e-13)
     assert result.feasible == (residual < 1e-11)
     assert result.gap == pytest.approx(norm(inner(result.x) - result.x), abs=1e-11)
+    if not is_fourier:  # The step is the plain one, so that the fit is ordinary least squares.
+        assert np.array_equal(result.iterate, result.x)
+        step = problem.matrix.T @ (problem.b - fitted) / (2 * s + 2)
+        assert_close(reference.top_s(result.x + step, s, nonneg=nonneg), result.x, 1e-10)
+        return
     lam = 0.0 if np.array_equal(result.iterate, result.x) else 0.45
     after, a = reference.step(
         "TLambda", lam, lambda x: reference.top_s(x, s, nonneg=nonneg), inner, result.iterate
@@ -178,7 +181,8 @@ def test_edge_cases(rng):
         assert (nothing.feasible, nothing.converged, nothing.x.any()) == (True, True, False)
     assert tl.recover(problem.op, problem.b, 0).residual == pytest.approx(1)
     for s in (20, 35, 50, 10**9):
-        assert_close(problem.matrix @ tl.recover(problem.op, problem.b, s).x, problem.b, 1e-10)
+        with pytest.warns(UserWarning, match="20 measurements cannot single out"):
+            assert_close(problem.matrix @ tl.recover(problem.op, problem.b, s).x, problem.b, 1e-10)
     x = random(rng, (5, 6))
     assert_close(tl.recover(tl.PartialFourier(np.ones((5, 6))), np.fft.fft2(x).ravel(), 30).x, x)
     assert (

@@ -24,7 +24,9 @@ if _typing.TYPE_CHECKING:
     from tlambda._operators.fourier import PartialFourier as PartialFourier
     from tlambda._operators.matrix import Matrix as Matrix
     from tlambda._phase.align import align as align
-    from tlambda._phase.retrieve import PhaseResult as PhaseResult
+    from tlambda._phase.pattern import autocorrelation_support as autocorrelation_support
+    from tlambda._phase.pattern import find_center as find_center
+    from tlambda._phase.result import PhaseResult as PhaseResult
     from tlambda._phase.retrieve import retrieve_phase as retrieve_phase
     from tlambda._phase.shrinkwrap import Shrinkwrap as Shrinkwrap
     from tlambda._recovery.batch import recover_batch as recover_batch
@@ -54,7 +56,9 @@ _HOMES = {
     "_operators.fourier": "PartialFourier",
     "_operators.matrix": "Matrix",
     "_phase.align": "align",
-    "_phase.retrieve": "PhaseResult retrieve_phase",
+    "_phase.pattern": "autocorrelation_support find_center",
+    "_phase.result": "PhaseResult",
+    "_phase.retrieve": "retrieve_phase",
     "_phase.shrinkwrap": "Shrinkwrap",
     "_recovery.batch": "recover_batch",
     "_recovery.batch_result": "BatchResult",

@@ -103,7 +103,8 @@ class AlternatingProjections(Method):
         return 1.0, 0.0, 1.0, 0.0, 0.0
 
 
-DEFAULT_METHOD = TLambda(0.45)
+DEFAULT_LAM = 0.45
+DEFAULT_METHOD = TLambda(DEFAULT_LAM)
 
 
 def checked_method(method: object) -> Method:

@@ -9,8 +9,8 @@ from tlambda import _checks
 from tlambda._machine import worker_count
 from tlambda._operators.matrix import Matrix
 from tlambda._optional import require
-from tlambda._recovery.answers import EFFORTS
 from tlambda._recovery.batch import recover_batch
+from tlambda._recovery.settings import EFFORTS
 from tlambda._recovery.single import recover
 from tlambda._types import Array
 

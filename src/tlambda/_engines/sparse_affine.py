@@ -67,7 +67,9 @@ class SparseAffineEngine(Engine):
             change, size = reselect_dense(self._dense, pull, *selection, c3, c4 / c1, decay)
         else:
             change, size = reselect(pull, *selection)
-        self._frame.forward_sparse(self._indices, self._values, self._counts, self._work)
+        self._frame.forward_sparse(
+            self._indices[0], self._values[0], self._counts[0], self._work[0]
+        )
         image, c, misfit, tail = self._reals
         more_change, more_size = track_measurements(image, c, misfit, tail, c3, c4, c5)
         if not dense:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks
+from tlambda._operators.dictionary import Dictionary
 from tlambda._operators.frame import Frame
 from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
 
@@ -26,6 +27,7 @@ class Operator(ABC):
         self._shape, self._measurements, self._real = shape, measurements, real
         self._dtype = dtype  # the narrowest that its measurements can have
         self._frames: dict[tuple[DType, bool], Frame] = {}
+        self._dictionaries: dict[bool, Dictionary] = {}
 
     @property
     def signal_shape(self) -> Shape:
@@ -101,6 +103,12 @@ class Operator(ABC):
         frame = self._frames.get((dtype, plain))
         return frame or self._frames.setdefault((dtype, plain), self._new_frame(dtype, plain))
 
+    def _dictionary(self, dtype: DType) -> Dictionary:
+        """The dictionary for signals of this kind, real or complex, made once."""
+        known = self._dictionaries.get(is_complex := dtype.kind == "c")
+        wide = np.dtype(complex if is_complex else float)
+        return known or self._dictionaries.setdefault(is_complex, self._new_dictionary(wide))
+
     def _graded_frame(self, dtype: DType) -> tuple[Frame, Array | None]:
         """A frame, and how strongly M measures each of its samples, unless all about alike."""
         return self._frame(dtype), None
@@ -129,6 +137,9 @@ class Operator(ABC):
 
     @abstractmethod
     def _new_frame(self, dtype: DType, plain: bool) -> Frame: ...
+
+    @abstractmethod
+    def _new_dictionary(self, dtype: DType) -> Dictionary: ...
 
     @abstractmethod
     def _unreal_share(self, b: Array) -> float: ...

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
 from tlambda._operators.base import Operator
+from tlambda._operators.fourier_dictionary import FourierDictionary
 from tlambda._operators.fourier_frame import FourierFrame, mirrored
 from tlambda._operators.grid import NORMS, norm_gain
 from tlambda._types import Array, DType, Shape, complex_dtype
@@ -104,6 +105,13 @@ class PartialFourier(Operator):
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(self.from_indices, **self._options()), (self._shape, self._indices)
 
+    def _bare(self) -> "PartialFourier":
+        """The same operator without its tables, which are as large as a signal."""
+        bare = PartialFourier.__new__(PartialFourier)
+        rare = self._inverse, self._centered_signal
+        bare._set_up(self._shape, self._indices, self._real, self._norm, self._centered, *rare)
+        return bare
+
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
         shape = "×".join(map(str, self._shape))
@@ -135,6 +143,11 @@ class PartialFourier(Operator):
 
     def _new_frame(self, dtype: DType, plain: bool) -> FourierFrame:
         return FourierFrame(self._shape, self._frequencies(), self._gain(), self._phases(), dtype)
+
+    def _new_dictionary(self, dtype: DType) -> FourierDictionary:
+        frame = self._frame(dtype)
+        assert isinstance(frame, FourierFrame)
+        return FourierDictionary(frame)
 
     def _fourier_frame(self, dtype: DType) -> FourierFrame:
         frame = self._frame(self._signal_dtype(dtype, self._real))

@@ -2,26 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from tlambda._operators.frame import Frame
-from tlambda._operators.grid import Grid, Kind, Transform, shared_grid
-from tlambda._operators.tiling import Tiling, tile_count
+from tlambda._operators.grid import Grid, Kind, shared_grid
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
-from tlambda.kernels._gram import gram_from_psf
-from tlambda.kernels._spectrum import (
-    collect,
-    densify,
-    exchange_samples,
-    expand,
-    fold,
-    read_samples,
-    write_samples,
-)
-
-_FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
+from tlambda.kernels._fourier_view import Transforms, sparse_samples
+from tlambda.kernels._spectrum import collect, expand, read_samples, write_samples
 
 
 def mirrored(shape: Shape, frequencies: Array) -> Array:
@@ -37,11 +25,10 @@ class FourierFrame(Frame):
         self, shape: Shape, frequencies: Array, gain: float, phases: Array | None, dtype: DType
     ) -> None:
         kind: Kind = "complex" if dtype.kind == "c" else "half" if shape[-1] % 2 else "packed"
-        self._grid = grid = shared_grid(shape, dtype, kind)
+        self.grid = grid = shared_grid(shape, dtype, kind)
         self.shape, self.dtype, self.length = shape, dtype, grid.length
         self.sample_dtype = complex_dtype(dtype)
-        self.gram_limit = max(128, math.isqrt(8 * grid.length))
-        self._frequencies = frequencies
+        self.frequencies, self._gain = frequencies, gain
         self._phases = None if phases is None else phases.astype(self.sample_dtype)
 
         opposite = frequencies if kind == "complex" else mirrored(shape, frequencies)
@@ -63,60 +50,75 @@ class FourierFrame(Frame):
         factors[:] = np.where(paired[slots], math.sqrt(0.5), 1.0)[:, None]
         if kind != "complex":
             factors[:, 1] *= np.where(flipped, -1.0, 1.0) * paired[slots]
-        self._slots = slots.astype(self._taps.dtype)
-        self._to_data = (factors * gain).astype(real_dtype(dtype))
+        self.slots = slots.astype(self._taps.dtype)
+        self.to_data = (factors * gain).astype(real_dtype(dtype))
         inverse = factors / (factors[:, :1] ** 2 * gain * repeats[slots, None])
-        self._from_data = inverse.astype(real_dtype(dtype))
+        self.from_data = inverse.astype(real_dtype(dtype))
 
     def whiten(self, b: Array) -> Array:
-        return self._collect(b, self._from_data)
+        return self._samples(b, self.from_data)
 
     def unwhiten(self, samples: Array) -> Array:
-        b = np.empty((len(samples), self._slots.size), self.sample_dtype)
-        expand(as_reals(samples), self._slots, self._to_data, as_reals(b))
+        b = np.empty((len(samples), self.slots.size), self.sample_dtype)
+        expand(as_reals(samples), self.slots, self.to_data, as_reals(b))
         return b if self._phases is None else np.multiply(b, self._phases, out=b)
 
     def unwhiten_adjoint(self, b: Array) -> Array:
-        return self._collect(b, self._to_data)
+        return self._samples(b, self.to_data)
 
-    def _collect(self, b: Array, factors: Array) -> Array:
-        if self._phases is not None:
-            b = b * self._phases.conj()
+    def _samples(self, b: Array, factors: Array) -> Array:
         samples = np.empty((len(b), self.sample_size), self.sample_dtype)
-        collect(read_only(as_reals(b)), self._slots, factors, as_reals(samples))
+        self.collect(as_reals(self.unshifted(b)), factors, as_reals(samples))
         return samples
 
+    def unshifted(self, b: Array, *, in_place: bool = False) -> Array:
+        """The measurements, as if the signal's origin were at index 0."""
+        if self._phases is None:
+            return b
+        return np.multiply(b, self._phases.conj(), out=b if in_place else None)
+
+    def collect(self, b: Array, factors: Array, out: Array) -> None:
+        collect(read_only(b), self.slots, factors, out)
+
     def forward(self, x: Array, out: Array) -> None:
-        transform = self._grid.transform(len(out))
+        transform = self.grid.transform(len(out))
         transform.window[: len(out)] = x
         transform.signal[len(out) :] = 0
         transform.forward()
         read_samples(transform.spectrum, self._taps, self._read, out)
 
-    def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
-        transform = self._grid.transform(len(counts))
-        taps = self._transform_sparse(transform, indices, values, counts)
-        read_samples(transform.spectrum, taps, self._read, out)
+    def forward_sparse(self, at: Array, values: Array, count: int, out: Array) -> None:
+        sparse_samples(self.transforms(self.grid), at, values, count, out)
 
-    def _transform_sparse(
-        self, transform: Transform, indices: Array, values: Array, counts: Array
-    ) -> Array:
-        """Leave the spectra in the buffer; return the taps that find the samples there."""
-        folds = self._grid.folds
-        if folds == 1 or _FOLDING_COST * folds * indices.shape[1] > self.length:
-            densify(indices, values, counts, transform.signal)
-            transform.forward()
-            return self._taps
+    def transforms(self, grid: Grid) -> Transforms:
+        """This thread's buffer and plans, on this frame's grid or its twin in another precision."""
+        transform, dtype = grid.transform(), complex_dtype(grid.dtype)
         taps, twiddles = self._folded
-        fold(indices, values, counts, twiddles, transform.spectrum)
-        transform.forward_folded()
-        return taps
+        read, write, twiddles = (
+            table.astype(dtype, copy=False) for table in (self._read, self._write, twiddles)
+        )
+        forward, backward = (plan.handle for plan in transform.plans)
+        return Transforms(
+            transform.signal[0],
+            transform.spectrum[0],
+            self._taps,
+            taps,
+            read,
+            write,
+            twiddles,
+            forward,
+            transform.forward_folded.handle if grid.folds > 1 else forward,
+            backward,
+            (self.shape[-1] if grid.kind == "half" else 0, grid.pitch),
+        )
 
     @functools.cached_property
     def _folded(self) -> tuple[Array, Array]:
         """The taps and the twiddle factors for `fold`."""
-        height, folds = self.shape[0], self._grid.folds
-        slab = math.prod(self.shape[1:-1]) * self._grid.spectrum_pitch
+        height, folds = self.shape[0], self.grid.folds
+        if folds == 1:
+            return self._taps, np.ones((1, 1), self.sample_dtype)
+        slab = math.prod(self.shape[1:-1]) * self.grid.spectrum_pitch
         taps = self._taps.copy()
         frequency, rest = np.divmod(taps[:, :2], slab)
         taps[:, :2] = (frequency % folds * (height // folds) + frequency // folds) * slab + rest
@@ -124,56 +126,27 @@ class FourierFrame(Frame):
         return taps, np.exp(-2j * np.pi * phases).astype(self.sample_dtype)
 
     def adjoint(self, samples: Array) -> Array:
-        transform = self._grid.transform(len(samples))
+        transform = self.grid.transform(len(samples))
         write_samples(samples, self._taps, self._write, transform.spectrum)
-        return self._signals(transform, len(samples))
-
-    def gradient(
-        self, sparse: tuple[Array, Array, Array], c: Array, z: Array, remainder: Array
-    ) -> Array:
-        transform = self._grid.transform(len(c))
-        read = self._transform_sparse(transform, *sparse), self._read
-        exchange_samples(transform.spectrum, read, c, remainder, (self._taps, self._write))
-        return self._signals(transform, len(c))
-
-    def _signals(self, transform: Transform, count: int) -> Array:
         transform.backward()
-        if self._grid.kind == "half":
+        if self.grid.kind == "half":
             transform.padding.fill(0)
-        return transform.signal[:count]
+        return transform.signal[: len(samples)]
 
-    def predict(
-        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
-    ) -> Array:
-        return self.unwhiten(np.subtract(c, remainder, out=remainder))
-
-    @functools.cached_property
-    def _psf(self) -> Array:
-        """The point-spread function: A*A is the cyclic convolution with it."""
-        image = np.empty((1, self.sample_size), self.sample_dtype)
-        impulse = np.zeros((1, 1), np.int64), np.ones((1, 1), self.dtype), np.ones(1, np.int64)
-        self.forward_sparse(*impulse, image)
-        return self.adjoint(image)[0].copy()
-
-    def fill_gram(self, indices: Array, counts: Array, out: Array) -> None:
-        height, width = (1, *self.shape)[-2:]
-        scratch = np.empty((3, indices.shape[1]), np.int64)
-        gram_from_psf(self._psf, height, width, self._grid.pitch, indices, counts, scratch, out)
-
-    def gram_product(self, indices: Array, counts: Array) -> Callable[[Array], Array]:
-        if len(counts) > 1 or not tile_count(self.shape, self.dtype, counts[0]):
-            return super().gram_product(indices, counts)
-        return self._tiling.product(self.flat_indices(indices[0, : counts[0]]))
-
-    @functools.cached_property
-    def _tiling(self) -> Tiling:
-        return Tiling(self.shape, self._frequencies, self.dtype)
+    def psf(self) -> Array:
+        """The point-spread function, as scratch: A*A is the cyclic convolution with it."""
+        data = np.full(
+            (1, self.slots.size), self._gain / math.sqrt(math.prod(self.shape)), self.sample_dtype
+        )
+        samples = np.empty((1, self.sample_size), self.sample_dtype)
+        self.collect(as_reals(data), self.from_data, as_reals(samples))
+        return self.adjoint(samples)[0]
 
     def window(self, padded: Array) -> Array:
-        return self._grid.window(padded)
+        return self.grid.window(padded)
 
     def flat_indices(self, positions: Array) -> Array:
-        return positions - positions // self._grid.pitch * (self._grid.pitch - self.shape[-1])
+        return positions - positions // self.grid.pitch * (self.grid.pitch - self.shape[-1])
 
 
 def _sample_tables(grid: Grid, kept: Array, paired: Array) -> tuple[Array, Array, Array]:

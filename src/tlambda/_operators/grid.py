@@ -1,16 +1,16 @@
 """The memory layout of in-place transforms, and each thread's buffers and plans for it."""
 
 import math
-import threading
 import weakref
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from tlambda._machine import require_memory
 from tlambda._operators import fftw
 from tlambda._operators.plan import Plan
+from tlambda._scratch import CACHE_LINE, ThreadScratch, aligned_zeros
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype
 from tlambda.kernels._packing import repack
 
@@ -18,15 +18,8 @@ from tlambda.kernels._packing import repack
 # FFTW transforms faster than it does real data. "half" is the usual real-to-complex transform.
 Kind: TypeAlias = Literal["complex", "packed", "half"]
 
-_CACHE_LINE = 64
+_LINE_ENTRIES = CACHE_LINE // 8  # of the narrowest complex dtype: both precisions share one layout
 _MOST_FOLDS, _FEWEST_FOLDS, _SMALLEST_FOLDED = 16, 4, 4096
-
-
-def aligned_zeros(shape: Shape, dtype: DType) -> Array:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def _fold_count(shape: Shape) -> int:
@@ -45,15 +38,15 @@ class Grid:
         width = {"complex": shape[-1], "packed": shape[-1] // 2, "half": shape[-1] // 2 + 1}[kind]
         self.spectrum_shape = (*shape[:-1], width)
         self.spectrum_pitch = width
-        per_line = _CACHE_LINE // complex_dtype(dtype).itemsize
-        if len(shape) > 1 and width >= 4 * per_line:
+        if len(shape) > 1 and width >= 4 * _LINE_ENTRIES:
             # An odd number of cache lines, or the entries of a column evict each other.
-            self.spectrum_pitch = (math.ceil(width / per_line) | 1) * per_line
+            self.spectrum_pitch = (math.ceil(width / _LINE_ENTRIES) | 1) * _LINE_ENTRIES
         self.pitch = self.spectrum_pitch * (1 if kind == "complex" else 2)
         self.length = math.prod(shape[:-1]) * self.pitch
         require_memory(self.length * dtype.itemsize, f"a transform of shape {shape}")
         self.folds = _fold_count(shape) if kind != "half" else 1
-        self._local = threading.local()
+        self.expected_runs = 0  # of a transform; many make it worth planning with care
+        self._scratch = ThreadScratch()
 
     def window(self, padded: Array) -> Array:
         """The signals inside padded buffers, as a view."""
@@ -65,13 +58,8 @@ class Grid:
 
     def transform(self, count: int = 1) -> "Transform":
         """This thread's transform of at least `count` signals at once."""
-        known: dict[Any, Transform] = self._local.__dict__
-        if count not in known:
-            rounded = 4 ** math.ceil(math.log2(count) / 2)
-            if rounded not in known:
-                known[rounded] = Transform(self, rounded)
-            known[count] = known[rounded]
-        return known[count]
+        rounded = count if count == 1 else 4 ** math.ceil(math.log2(count) / 2)
+        return self._scratch.get(rounded, lambda: Transform(self, rounded))
 
 
 class Transform:
@@ -85,7 +73,7 @@ class Transform:
         rows = self.spectrum.reshape(count, *grid.shape[:-1], grid.spectrum_pitch)
         spectra = rows[..., : grid.spectrum_shape[-1]]
         self.padding = self.signal.reshape(-1, grid.pitch)[:, grid.shape[-1] :]
-        axes = tuple(range(1, rows.ndim))
+        axes, runs = tuple(range(1, rows.ndim)), grid.expected_runs // count
         self.forward: Callable[[], None]
         self.backward: Callable[[], None]
         # For kernels: the forward and backward plans, and what `repack` takes after or before them.
@@ -96,12 +84,12 @@ class Transform:
         else:
             source = self.window if grid.kind == "half" else spectra
             self.forward, self.backward = self.plans = (
-                fftw.plan(source, spectra, axes, inverse=False),
-                fftw.plan(spectra, source, axes, inverse=True),
+                fftw.plan(source, spectra, axes, False, runs),
+                fftw.plan(spectra, source, axes, True, runs),
             )
         if grid.folds > 1:
             folds = rows.reshape(count * grid.folds, -1, *rows.shape[2:])[..., : spectra.shape[-1]]
-            self.forward_folded = fftw.plan(folds, folds, axes, inverse=False)
+            self.forward_folded = fftw.plan(folds, folds, axes, False, runs)
         self.signal.fill(0)
 
     def _plan_through_packed(self, grid: Grid, rows: Array, axes: tuple[int, ...]) -> None:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from tlambda import _scaling
-from tlambda._operators.frame import Frame, InnerSolveError, ThreadScratch
+from tlambda._operators.frame import Frame, InnerSolveError
 from tlambda._operators.products import Products
-from tlambda._types import Array, DType, as_reals, complex_dtype, default_rtol
-from tlambda.kernels._spectrum import densify
+from tlambda._scratch import ThreadScratch
+from tlambda._types import Array, DType, as_reals, default_rtol
 
 _MOST_INNER_STEPS = 5000
 
@@ -21,9 +21,8 @@ class ProductFrame(Frame):
         self._split = dtype.kind != "c" and products.dtype.kind == "c"
         self.sample_size = self._equations = 2 * m if self._split else m
         self.rank = min(self._equations, self.length)
-        self.row_weights = products.row_weights
         self._weights: Array | np.float64 = np.float64(1 / products.norm)
-        self._scratch = ThreadScratch(self.length, dtype)
+        self._scratch = ThreadScratch()
         probe = np.random.default_rng(0).standard_normal(self.length)
         self.step = self.length / (_scaling.norm(self._matvec(probe)) ** 2 or 1)
 
@@ -52,27 +51,16 @@ class ProductFrame(Frame):
         for signal, image in zip(signals, out, strict=True):
             image[...] = self._samples(self._matvec(signal))
 
-    def _signals(self, indices: Array, values: Array, counts: Array) -> Array:
-        signals = self._scratch.rows(len(counts))
-        densify(indices, values, counts, signals)
-        return signals
-
-    def forward_sparse(self, indices: Array, values: Array, counts: Array, out: Array) -> None:
-        self.forward(self._signals(indices, values, counts), out)
+    def forward_sparse(self, at: Array, values: Array, count: int, out: Array) -> None:
+        x = np.zeros(self.length, self.dtype)
+        x[at[:count]] = values[:count]
+        self.forward(x, out[None])
 
     def adjoint(self, samples: Array) -> Array:
-        out = self._scratch.rows(len(samples))
+        out = self._scratch.rows("signals", len(samples), self.length, self.dtype)
         for row, x in zip(samples, out, strict=True):
             x[...] = self._rmatvec(row.astype(np.promote_types(row.dtype, float), copy=False))
         return out
-
-    def predict(
-        self, indices: Array, values: Array, counts: Array, c: Array, remainder: Array
-    ) -> Array:
-        dtype = complex_dtype(self.dtype) if self._split else self.dtype
-        return np.array(
-            [*map(self._products.forward, self._signals(indices, values, counts))], dtype
-        )
 
 
 class IterativeFrame(ProductFrame):
@@ -82,11 +70,11 @@ class IterativeFrame(ProductFrame):
         super().__init__(products, dtype)
         self.sample_size, self.step = self.length, self.length / self.rank
         self._wide, self._precision = np.promote_types(dtype, np.float64), precision
-        if self.row_weights is not None:
-            self._weights = self.row_weights
+        if products.row_weights is not None:
+            self._weights = products.row_weights
 
     def adjoint(self, samples: Array) -> Array:
-        out = self._scratch.rows(len(samples))
+        out = self._scratch.rows("signals", len(samples), self.length, self.dtype)
         out[...] = samples
         return out
 

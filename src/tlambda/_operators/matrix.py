@@ -8,11 +8,14 @@ import numpy as np
 
 from tlambda import _checks, _scaling
 from tlambda._machine import require_memory
-from tlambda._operators.balancing import column_factors
 from tlambda._operators.base import Operator
-from tlambda._operators.dense_frame import DenseFrame, Factorisation
+from tlambda._operators.dense_dictionary import DenseDictionary
+from tlambda._operators.dense_frame import DenseFrame
+from tlambda._operators.dictionary import Dictionary
+from tlambda._operators.factorisation import Factorisation, split_rows
 from tlambda._operators.frame import Frame
 from tlambda._operators.iterative_frame import IterativeFrame, ProductFrame
+from tlambda._operators.product_dictionary import ProductDictionary
 from tlambda._operators.products import Products
 from tlambda._types import Array, DType, is_single
 
@@ -26,9 +29,9 @@ class Matrix(Operator):
     Parameters
     ----------
     M
-        A dense array, real or complex, which is copied and factored once; its rows may be
-        dependent or badly scaled. Or a `scipy.sparse` matrix or a linear operator (SciPy, PyLops),
-        which is never made dense: a projection then runs LSQR.
+        A dense array, real or complex, which is copied, and factored once if that is needed; its
+        rows may be dependent or badly scaled. Or a `scipy.sparse` matrix or a linear operator
+        (SciPy, PyLops), which is never made dense: a projection then runs LSQR.
     real
         Signals are real, even if the matrix or the data are complex.
     """
@@ -44,7 +47,7 @@ class Matrix(Operator):
         self._has_single_entries = is_single(dtype)
         self._is_dense = isinstance(self._matrix, np.ndarray)
         self._products = Products(self._matrix, dtype)
-        self._factorisations: dict[bool, Factorisation] = {}
+        self._factorisation = functools.cache(functools.partial(_factorised, self._products))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Matrix, real=self._real), (self._matrix,)
@@ -60,42 +63,36 @@ class Matrix(Operator):
         x = self._products.adjoint(b)
         return np.array(x.real if self._real else x, self._signal_dtype(b.dtype, self._real))
 
-    def _factorisation(self, dtype: DType) -> Factorisation:
-        split = dtype.kind != "c" and self._dtype.kind == "c"
-        if split not in self._factorisations:
-            weights = self._products.row_weights
-            self._factorisations[split] = Factorisation(self._matrix, weights, split)
-        return self._factorisations[split]
+    def _is_split(self, dtype: DType) -> bool:
+        return dtype.kind != "c" and self._dtype.kind == "c"
 
     def _new_frame(self, dtype: DType, plain: bool) -> Frame:
         if self._is_dense:
-            return DenseFrame(self._products, None if plain else self._factorisation(dtype), dtype)
+            return DenseFrame(self._factorisation(split := self._is_split(dtype)), split, dtype)
         if plain:
             return ProductFrame(self._products, dtype)
         return IterativeFrame(self._products, dtype, self._precision(dtype))
+
+    def _new_dictionary(self, dtype: DType) -> Dictionary:
+        split = self._is_split(dtype)
+        if not self._is_dense:
+            return ProductDictionary(self._products, split, dtype, self._precision(dtype))
+        rows = split_rows(self._matrix) if split else self._matrix
+        return DenseDictionary(rows, split, dtype, functools.partial(self._factorisation, split))
 
     def _precision(self, dtype: DType) -> DType:
         return self._dtype if self._products.is_operator and is_single(self._dtype) else dtype
 
     def _graded_frame(self, dtype: DType) -> tuple[Frame, Array | None]:
-        is_graded = self._is_dense and self._amplifies_noise(dtype)
-        return self._frame(dtype), self._factorisation(dtype).sigma if is_graded else None
-
-    def _amplifies_noise(self, dtype: DType) -> bool:
-        """Whether whitening can spoil a fit, so that the plain frame is worth a try."""
-        if not self._is_dense or self._products.row_weights is not None:
-            return True
-        return self._factorisation(dtype).condition > _BENIGN_CONDITION
-
-    @functools.cached_property
-    def _with_even_columns(self) -> tuple["Matrix", Array] | None:
-        """M·diag(factors) and the factors, if the columns differ much in norm."""
-        factors = column_factors(self._products.column_norms(), float(np.finfo(self._dtype).eps))
-        if factors is None:
-            return None
-        even = Matrix(self._products.with_columns_times(factors), real=self._real)
-        even._with_even_columns = None
-        return even, factors
+        if not self._is_dense:
+            return self._frame(dtype), None
+        factors = self._factorisation(split := self._is_split(dtype))
+        if factors.condition <= _BENIGN_CONDITION and self._products.row_weights is None:
+            return self._frame(dtype), None
+        if factors.sigma is not None:
+            return self._frame(dtype), factors.sigma
+        factors = self._factorisation(split, singular=True)
+        return DenseFrame(factors, split, dtype), factors.sigma
 
     def _unreal_share(self, b: Array) -> float:
         if not (size := _scaling.norm(b)):
@@ -104,7 +101,14 @@ class Matrix(Operator):
             return _scaling.norm(b.imag.copy()) / size
         if not self._is_dense:
             return 0.0
-        return self._factorisation(np.dtype(np.float64)).unreachable_share(b)
+        return self._factorisation(True).unreachable_share(b)
+
+
+def _factorised(products: Products, split: bool, singular: bool = False) -> Factorisation:
+    matrix, weights = products.matrix, products.row_weights
+    if split:
+        matrix, weights = split_rows(matrix), None if weights is None else weights.repeat(2)
+    return Factorisation(matrix, weights, singular=singular)
 
 
 def _checked_matrix(M: Any) -> Any:
@@ -125,8 +129,11 @@ def _checked_matrix(M: Any) -> Any:
         given = _checks.rectangular("M", M)
         if given.dtype.kind != "O" and given.ndim != 2:
             raise ValueError(f"M must have 2 dimensions, not shape {given.shape}")
-        require_memory(Factorisation.peak_bytes(given), f"factoring a {given.shape} matrix")
-        matrix = entries = _checks.frozen("M", given)
+        require_memory(3 * given.size * max(given.itemsize, 8), f"a {given.shape} matrix")
+        # By columns, which is how every route reads it.
+        matrix = entries = np.array(given, _checks.working_dtype("M", given.dtype), order="F")
+        matrix.flags.writeable = False
+        _checks.require("M", np.isfinite(matrix), "NaN or infinity")
     if min(matrix.shape) and not entries.any():
         raise ValueError("M is all zeros: it measures nothing")
     return matrix

@@ -6,75 +6,70 @@ so each tile is filled, transformed, masked and read back while it is in the cac
 of the signal's size is touched. For a real signal, tile R − p repeats tile p.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from tlambda._operators.grid import point_reflection, shared_grid
-from tlambda._types import Array, DType, Shape, complex_dtype
-from tlambda.kernels._tiles import gather, keep_measured, spread
+from tlambda._operators.grid import Grid, Transform, point_reflection
+from tlambda._scratch import ThreadScratch
+from tlambda._types import Array, Shape, as_reals
+from tlambda.kernels._tiles import Tiles
 
-_TILE_BYTES = 512 << 10
-_FEWEST_TILES = 8
+_TILE_ENTRIES = 1 << 16
+_FEWEST_TILES = 4
+_DTYPE = np.dtype(np.complex64)
 
 
-def tile_count(shape: Shape, dtype: DType, s: int) -> int:
+def tile_count(shape: Shape) -> int:
     """Into how many tiles to cut the spectrum; 0 where whole transforms are faster."""
-    size = math.prod(shape)
-    fewest = math.ceil(size * complex_dtype(dtype).itemsize / _TILE_BYTES)
+    fewest = math.ceil(math.prod(shape) / _TILE_ENTRIES)
     if fewest < _FEWEST_TILES:
         return 0
     counts = range(min(fewest, shape[0]), min(4 * fewest, shape[0]) + 1)
     count = next((count for count in counts if shape[0] % count == 0), 0)
-    return count if count >= _FEWEST_TILES and count * s <= size else 0
+    return count if count >= _FEWEST_TILES else 0
 
 
 class Tiling:
-    def __init__(self, shape: Shape, frequencies: Array, dtype: DType) -> None:
-        count = tile_count(shape, dtype, 0)
-        height, self._slab = shape[0], math.prod(shape[1:])
-        self._grid = shared_grid((height // count, *shape[1:]), complex_dtype(dtype), "complex")
-        numbers = np.arange(count if dtype.kind == "c" else count // 2 + 1)
-        has_twin = (dtype.kind != "c") & (2 * numbers % count != 0)
-        self._weights = ((1 + has_twin) / math.prod(shape)).tolist()
+    def __init__(self, whole: Grid, frequencies: Array) -> None:
+        self._whole, self._frequencies = whole, frequencies
+        self._count = tile_count(whole.shape)
+
+    def tiles(self, capacity: int, scratch: ThreadScratch) -> Tiles:
+        """This thread's, for supports of up to this size."""
+        places, phases = np.empty((capacity, 3), np.uint32), np.empty(capacity, _DTYPE)
+        if not (capacity and self._count):
+            tables = np.empty((0, 0), np.uint8), np.empty(0), np.empty((0, 0), _DTYPE), (1,) * 7
+            return Tiles(phases, as_reals(phases), (0, 0), (0, 0), *tables, places, phases)
+        transform = scratch.get("tile", lambda: Transform(self._grid, 1))
+        handles = transform.plans[0].handle, transform.plans[1].handle
+        return Tiles(transform.signal[0], transform.reals, *handles, *self._tables, places, phases)
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        height, *rest = self._whole.shape
+        return Grid((height // self._count, *rest), _DTYPE, "complex")
+
+    @functools.cached_property
+    def _tables(self) -> tuple[Array, Array, Array, Any]:
+        shape, count, grid = self._whole.shape, self._count, self._grid
+        height, is_real = shape[0], self._whole.dtype.kind != "c"
+        numbers = np.arange(count // 2 + 1 if is_real else count)
+        weights = (1 + (is_real & (2 * numbers % count != 0))) / math.prod(shape)
 
         mask = np.zeros(shape, np.uint8)
-        mask.reshape(-1)[frequencies] = 1
-        if dtype.kind != "c":
+        mask.reshape(-1)[self._frequencies] = 1
+        if is_real:
             mask |= point_reflection(mask)
-        masks = np.zeros((numbers.size, self._grid.length), np.uint8)
+        masks = np.zeros((numbers.size, grid.length), np.uint8)
         for number in numbers:
-            self._grid.window(masks[number])[...] = mask[number::count]
-        self._masks = masks.repeat(2, axis=1)  # for real and imaginary parts
+            grid.window(masks[number])[...] = mask[number::count]
 
-        self._split = math.isqrt(height)
-        self._coarse, self._fine = (
-            np.exp(-2j * np.pi * (np.outer(numbers, rows) % height / height)).astype(
-                self._grid.dtype
-            )
-            for rows in (np.arange(0, height, self._split), np.arange(self._split))
-        )
-
-    def product(self, support: Array) -> Callable[[Array], Array]:
-        """`Frame.gram_product` for one row with these flat indices, on this thread."""
-        grid, transform = self._grid, self._grid.transform()
-        wrapped = grid.spectrum_positions(
-            list(np.unravel_index(support % math.prod(grid.shape), grid.shape))
-        )
-        rows = np.divmod(support // self._slab, self._split)
-        places = np.stack([wrapped, *rows], axis=1).astype(np.uint32)
-        phases, tile = np.empty(support.size, grid.dtype), transform.signal[0]
-        tiles = list(zip(self._coarse, self._fine, self._masks, self._weights, strict=True))
-
-        def product(vectors: Array) -> Array:
-            out = np.zeros_like(vectors)
-            for coarse, fine, mask, weight in tiles:
-                spread(vectors[0], places, coarse, fine, phases, tile)
-                transform.forward()
-                keep_measured(transform.reals, mask)
-                transform.backward()
-                gather(tile, places, phases, weight, out[0])
-            return out
-
-        return product
+        split = math.isqrt(height)
+        rows = np.concatenate([np.arange(split), np.arange(0, height, split)])
+        turns = np.exp(-2j * np.pi * (np.outer(numbers, rows) % height / height)).astype(_DTYPE)
+        signal = (shape[-1], self._whole.pitch, math.prod(shape[1:]), split)
+        tile = (math.prod(grid.shape), grid.shape[-1], grid.pitch)
+        return masks.repeat(2, axis=1), weights, turns, signal + tile

@@ -2,45 +2,99 @@
 
 import functools
 import math
-import warnings
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tlambda import _checks
-from tlambda import _executors as executors
-from tlambda._machine import require_memory, worker_count
+from tlambda._batches import Batch, Columns, Gathered, is_sequence_of_operators, lazy_rows
+from tlambda._blas import one_blas_thread
+from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
+from tlambda._operators.dictionary import NO_WEIGHTS
+from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
-from tlambda._optional import progress_bar
-from tlambda._parallel import on_threads
-from tlambda._recovery.answers import MOST_ROUNDS, SCALARS, Answers, Settings
+from tlambda._recovery import cautions
 from tlambda._recovery.batch_result import BatchResult
-from tlambda._recovery.chunks import ChunkSolver
 from tlambda._recovery.job import Job, working_bytes
-from tlambda._result import Status
-from tlambda._types import DType
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
+from tlambda._types import Array, DType
+from tlambda.kernels._answers import publish
 
-# A chunk should dwarf the cost of handing it out, and still leave every worker several.
-_SIGNAL_ENTRIES_A_CHUNK = 1 << 20
-_CHUNKS_A_WORKER = 4
+_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 18
 _ROWS_CHECKED_FOR_REALNESS = 8
+_FIGURE_BYTES = 100  # of a row
 
 
-class Batch:
+@dataclass(frozen=True)
+class _ChunkSolver:
+    """All that the chunks of a batch share. `op` is None if each row brings its own."""
+
+    op: Operator | None
+    settings: Settings
+    data_dtype: DType
+    signal_dtype: DType
+    total: int
+
+    def __call__(
+        self,
+        b: Any,
+        demands: Demands,
+        ops: Sequence[Any] | None,
+        abandoned: threading.Event | None = None,
+    ) -> Columns:
+        with one_blas_thread():
+            if self.op is not None:
+                job = Job(self.op, self.settings, self.data_dtype)
+                (dictionary := job.dictionary()).expect(self.total)
+                # A failed inner solve must not touch other rows.
+                if dictionary.has_atoms or len(b) == 0:
+                    return self._solve(job, b, demands, abandoned)
+            gathered = Gathered(len(b))
+            for row in range(len(b)):
+                if ops is not None and (row == 0 or ops[row] is not ops[row - 1]):
+                    job = Job(_without_lasting_tables(ops[row]), self.settings, self.data_dtype)
+                one = np.asarray(b[row])[None], demands[row : row + 1]
+                gathered.keep(range(row, row + 1), self._solve(job, *one, abandoned))
+            return gathered.columns
+
+    def _solve(self, job: Job, b: Array, demands: Demands, abandoned: Any) -> Columns:
+        columns = job.solve(b, demands, abandoned)
+        del columns["step"]
+        columns["values"] = columns["values"].astype(self.signal_dtype, copy=False)
+        nonneg = self.settings.nonneg
+        return columns | {
+            "ambiguity": cautions.ambiguities(job.dictionary(), nonneg, demands.s, columns)
+        }
+
+
+def _without_lasting_tables(given: Any) -> Operator:
+    """Tables left on each of many Fourier operators would take batch × n memory."""
+    op = as_operator(given)
+    return op._bare() if isinstance(op, PartialFourier) and not op._dictionaries else op
+
+
+class RecoveryBatch(Batch):
     """Checked inputs. `b` is only ever read a chunk at a time."""
 
     def __init__(
-        self, op: Any, b: Any, s: int, settings: Settings, workers: int | None, executor: Any
+        self,
+        op: Any,
+        b: Any,
+        settings: Settings,
+        workers: int | None,
+        executor: Any,
+        *,
+        s: Any,
+        noise: Any = None,
+        misfit: Any = None,
     ) -> None:
-        if s is None:
-            raise TypeError("s must be an integer for a batch; s=None is for recover alone")
-        s = _checks.integer("s", s)
-        slots = None if executor is None else executors.capacity(executor)
-        self.workers = worker_count(slots if workers is None else workers)
-        self._executor = executor
-        self._ops = list(op) if _is_sequence_of_operators(op) else None
+        super().__init__(workers, executor)
+        self._ops = list(op) if is_sequence_of_operators(op) else None
         if self._ops is None:
             first = as_operator(op)
             self._b, data_dtype = _checked_rows(b, first)
@@ -48,80 +102,81 @@ class Batch:
         else:
             first = as_operator(self._ops[0])
             self._b, data_dtype, self.dtype = _checked_pairs(self._ops, b, first, settings)
-        self.total, self.shape = len(self._b), first.signal_shape
-        self.s = min(s, math.prod(self.shape))
-        self._first = first
-        shared = first if self._ops is None else None
-        self._solver = ChunkSolver(shared, settings, self.s, data_dtype, self.dtype, self.total)
-        self._require_memory()
-
-    def chunks(self) -> list[range]:
-        most = max(1, _SIGNAL_ENTRIES_A_CHUNK // math.prod(self.shape))
-        parts = 1 if self.workers == 1 else self.workers * _CHUNKS_A_WORKER
-        size = max(1, min(most, math.ceil(self.total / parts)))
-        return split(self.total, size)
-
-    def _require_memory(self) -> None:
-        local = min(self.workers, self.total) if self._executor is None else 0
-        row_bytes = self.s * (8 + self.dtype.itemsize) + 2 * SCALARS.itemsize
-        needed = self.total * row_bytes + local * working_bytes(self._first, self.s, self.dtype)
-        require_memory(needed, f"a batch of {self.total} problems with s={self.s}")
-
-    def solve(self, chunks: Iterable[range]) -> Iterator[tuple[range, Answers]]:
-        """Yield each chunk with its answers, in the order in which they finish."""
-        solver = self._solver
-        if self._executor is not None:
-            return executors.on_executor(self._executor, solver, self._read, chunks, self.workers)
-        if solver.op is not None:  # Once, before the threads race to do it.
-            job = Job(solver.op, solver.settings, solver.data_dtype, self.s)
-            job.frame.expect(self.total, self.s)
-        return on_threads(
-            lambda rows, abandoned: solver(*self._read(rows), abandoned), chunks, self.workers
+        self.total, self.shape, self._first = len(self._b), first.signal_shape, first
+        self._settings, self._data_dtype = settings, data_dtype
+        self._demands = Demands.checked(s, noise, misfit, self.total, stacklevel=3)
+        size = math.prod(self.shape)
+        self.most_rows = max(
+            1, min(_SIGNAL_ENTRIES_A_CHUNK // size, _SAMPLES_A_CHUNK // first.n_measurements)
         )
+        shared = first if self._ops is None else None
+        self.solver = _ChunkSolver(shared, settings, data_dtype, self.dtype, self.total)
 
-    def _read(self, rows: range) -> tuple[Any, list[Any] | None]:
-        part = self._b[rows.start : rows.stop]
+        # The least width of the result: with an unknown s, only the answers tell the real one.
+        s = self._demands.s
+        self.width = min(size, int(s.max(initial=0)) if isinstance(s, np.ndarray) else s or 0)
+        local = min(self.workers, self.total) if executor is None else 0
+        needed = self.total * (self.width * (8 + self.dtype.itemsize) + _FIGURE_BYTES)
+        needed += local * working_bytes(first, self.width, self.dtype)
+        require_memory(needed, f"a batch of {self.total} problems with s={self.width}")
+
+    def read(self, rows: range) -> tuple[Any, Demands, list[Any] | None]:
+        chosen = slice(rows.start, rows.stop)
         if self._ops is None:
-            return _checks.rectangular("b", part), None
-        return part, self._ops[rows.start : rows.stop]
+            return _checks.rectangular("b", self._b[chosen]), self._demands[chosen], None
+        return self._b[chosen], self._demands[chosen], self._ops[chosen]
 
-    def warn_about(self, scalars: Any, stacklevel: int) -> None:
-        """One warning for each kind of trouble that the rows had."""
-        invalid = scalars["status"] == Status.INVALID_INPUT
-        if invalid.any():
-            rows = np.flatnonzero(invalid)
-            listed = ", ".join(map(str, rows[:5])) + (", …" if rows.size > 5 else "")
-            warnings.warn(
-                f"b contains NaN or infinity in {rows.size} of {self.total} rows ({listed}), "
-                "which have status INVALID_INPUT; the others were solved",
-                stacklevel=stacklevel + 1,
-            )
-        if self.dtype.kind != "c":
-            misfits = np.where(invalid | scalars["feasible"], 0.0, scalars["residual"])
-            for row in np.argsort(-misfits)[:_ROWS_CHECKED_FOR_REALNESS].tolist():
-                if not misfits[row] > 0:
-                    return
-                op = self._first if self._ops is None else as_operator(self._ops[row])
-                data = _checks.array("b", self._b[row : row + 1][0])
-                if op._warn_unless_real(data, stacklevel + 1):
-                    return
+    def _job(self, row: int) -> Job:
+        op = self._first if self._ops is None else _without_lasting_tables(self._ops[row])
+        return Job(op, self._settings, self._data_dtype)
 
+    def prepare(self) -> None:
+        if self._ops is None:
+            self._job(0).dictionary().expect(self.total)
 
-def split(total: int, size: int) -> list[range]:
-    return [range(first, min(first + size, total)) for first in range(0, total, size)]
+    def finish(self, columns: Columns) -> Columns:
+        """Chunks of different widths were padded with index 0, but a row's must be distinct."""
+        if self._demands.s is not None and not isinstance(self._demands.s, np.ndarray):
+            return columns
+        order = np.argsort(columns["values"] == 0, axis=1, kind="stable")
+        indices, values = (
+            np.take_along_axis(columns[name], order, 1) for name in ("indices", "values")
+        )
+        wide = values.astype(np.promote_types(values.dtype, float), copy=False)
+        ones = np.ones(self.total)
+        publish(
+            indices, wide, np.count_nonzero(values, axis=1), NO_WEIGHTS, ones, (1, 1), ones.copy()
+        )
+        return columns | {"indices": indices, "values": wide.astype(values.dtype, copy=False)}
+
+    def warn_about(self, columns: Columns, stacklevel: int) -> None:
+        super().warn_about(columns, stacklevel + 1)
+        if (reasons := columns.get("ambiguity")) is not None and reasons.any():
+            dictionary = self._job(int(np.argmax(reasons > 0))).dictionary()
+            cautions.warn(reasons, dictionary, self._demands.s, stacklevel + 1)
+        if self.dtype.kind == "c" or "c" not in (self._data_dtype.kind, self._first._dtype.kind):
+            return
+        misfits = np.where(columns["feasible"], 0.0, np.nan_to_num(columns["residual"]))
+        for row in np.argsort(-misfits)[:_ROWS_CHECKED_FOR_REALNESS].tolist():
+            if not misfits[row] > 0:
+                return
+            data = _checks.array("b", self._b[row : row + 1][0])
+            if self._job(row).op._warn_unless_real(data, stacklevel + 1):
+                return
 
 
 def recover_batch(
     op: Any,
     b: Any,
-    s: int,
+    s: ArrayLike | None = None,
     *,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = False,
     nonneg: bool = False,
     effort: str = "auto",
-    noise: float | None = None,
+    noise: ArrayLike | None = None,
+    misfit: ArrayLike | None = None,
     rtol: float | None = None,
     max_iter: int = MOST_ROUNDS,
 ) -> BatchResult:
@@ -144,33 +199,22 @@ def recover_batch(
         A Dask `Client` or a `concurrent.futures` executor to run the chunks on.
     progress
         Show a progress bar.
-    s, nonneg, effort, noise, rtol, max_iter
-        As in `recover`, but `s` must be given.
+    s, noise, misfit
+        As in `recover`: one value, or one for each row. The result is as wide as the largest `s`,
+        or with ``s=None`` as its fullest row.
+    nonneg, effort, rtol, max_iter
+        As in `recover`.
     """
-    settings = Settings.checked(nonneg, effort, noise, rtol, max_iter)
+    settings = Settings.checked(nonneg, effort, rtol, max_iter)
     progress = _checks.flag("progress", progress)
-    batch = Batch(op, b, s, settings, workers, executor)
-    answers = Answers.unsolved(batch.total, batch.s, batch.dtype, Status.STOPPED)
-    with progress_bar(progress, batch.total, "problem") as tick:
-        for rows, found in batch.solve(batch.chunks()):
-            answers[rows.start : rows.stop] = found
-            tick(len(rows))
-    batch.warn_about(answers.scalars, stacklevel=2)
-    return BatchResult._from_scalars(answers.indices, answers.values, batch.shape, answers.scalars)
-
-
-def _is_sequence_of_operators(op: Any) -> bool:
-    if isinstance(op, list | tuple):
-        if not op:
-            raise ValueError("op is an empty sequence")
-        return isinstance(op[0], Operator) or len(np.shape(op[0])) == 2
-    return isinstance(op, np.ndarray) and op.ndim == 3
+    batch = RecoveryBatch(op, b, settings, workers, executor, s=s, noise=noise, misfit=misfit)
+    columns = batch.collect(progress)
+    batch.warn_about(columns, stacklevel=2)
+    return BatchResult._from_columns(columns, batch.shape)
 
 
 def _checked_rows(b: Any, op: Operator) -> tuple[Any, DType]:
-    sliceable = isinstance(getattr(b, "dtype", None), np.dtype) and not hasattr(b, "tocsr")
-    rows = b if sliceable else _checks.rectangular("b", b)
-    dtype = _checks.working_dtype("b", rows.dtype)
+    rows, dtype = lazy_rows("b", b)
     if len(rows.shape) != 2 or rows.shape[1] != op.n_measurements:
         raise ValueError(
             f"b has shape {rows.shape}, but a batch for this operator has one problem a row: "

@@ -1,7 +1,7 @@
 """What `recover_batch` returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -39,9 +39,9 @@ class BatchResult:
     gap: Array
 
     @classmethod
-    def _from_scalars(cls, indices: Array, values: Array, shape: Shape, scalars: Array) -> Self:
-        names = ("status", "feasible", "residual", "iterations", "change", "gap")
-        return cls(indices, values, shape, **{name: scalars[name].copy() for name in names})
+    def _from_columns(cls, columns: dict[str, Array], shape: Shape) -> Self:
+        names = (field.name for field in fields(cls) if field.name != "signal_shape")
+        return cls(signal_shape=shape, **{name: columns[name] for name in names})
 
     @property
     def converged(self) -> Array:

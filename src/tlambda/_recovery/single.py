@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tlambda import _checks
-from tlambda._operators.frame import Frame
+from tlambda._operators.base import Operator
+from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
-from tlambda._recovery.answers import MOST_ROUNDS, Settings
+from tlambda._recovery import cautions
 from tlambda._recovery.job import Job
-from tlambda._recovery.sparsest import sparsest
+from tlambda._recovery.quick import USUAL_STEP
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._result import Result, Status
 from tlambda._types import Array
+
+_POOR_FIT = 0.05
 
 
 class RecoveryResult(Result):
@@ -24,8 +27,8 @@ class RecoveryResult(Result):
     residual
         ‖Mx − b‖/‖b‖.
     feasible
-        The residual is at rounding level, or at most `noise`. Test this, not `converged`: a wrong
-        support is a fixed point too.
+        The residual is at rounding level, or within `noise` or `misfit`. Test this, not
+        `converged`: a wrong support is a fixed point too.
     """
 
     _shown = ("feasible", "residual")
@@ -33,6 +36,14 @@ class RecoveryResult(Result):
     def __init__(self, *, residual: float, feasible: bool, **common: Any) -> None:
         super().__init__(**common)
         self.residual, self.feasible = residual, feasible
+
+    def __repr__(self) -> str:
+        if self.feasible or not self.residual > _POOR_FIT:
+            return super().__repr__()
+        return (
+            f"{super().__repr__()}\nA poor fit: unless that is noise, the signal may not be "
+            "sparse. For images and spectra that are only compressible, use reconstruct."
+        )
 
 
 def recover(
@@ -43,66 +54,83 @@ def recover(
     nonneg: bool = False,
     effort: str = "auto",
     noise: float | None = None,
+    misfit: float | None = None,
     rtol: float | None = None,
     max_iter: int = MOST_ROUNDS,
 ) -> RecoveryResult:
     """Find the signal with at most `s` non-zeros that fits the measurements.
 
-    It runs T_λ, jumping after each step to the fixed point on the current support, until a plain
-    step confirms the answer.
+    Greedy choice with swaps, or T_λ with a jump to the fixed point on each support, finds the
+    entries, and a plain step confirms them. On a dense matrix the residual is never above that of
+    order-recursive matching pursuit, and the units of the columns do not matter.
 
     Parameters
     ----------
     op
         A `PartialFourier`, a `Matrix`, or anything that `Matrix` takes. Build it once and reuse
-        it: it holds the plans or the factorisation.
+        it: it holds the plans and tables.
     b
         The measurements.
     s
         The most non-zeros; a little above the truth does no harm. None finds the smallest s that
-        is feasible, up to half the measurements; noisy data then needs `noise`.
+        is feasible, up to half the measurements; noisy data then needs `noise` or `misfit`.
     nonneg
         The signal is real and not negative.
     effort
-        What to do while the answer is not feasible. "fast" stops. "auto" tries harder routes where
-        s is large enough against the measurements for the quick one to fail. "thorough" always
-        does, and for longer. The answer with the least residual is kept.
+        What to do while the fit is not exact. "fast" keeps to the cheap routes. "auto" adds message
+        passing where s is large enough against the measurements for those to fail. "thorough"
+        tries everything, and for longer.
     noise
         The relative residual that noise explains, ‖error‖/‖b‖. Err on the high side.
+    misfit
+        The same as an absolute residual, ‖error‖. Give one of the two.
     rtol
         The relative change at which a step confirms an answer: by default 1e-12 in double
         precision and 2e-6 in single. A looser one needs a `noise` as large, or nothing is feasible.
     max_iter
         The most rounds of one quick run. The result's `iterations` counts all routes.
     """
-    settings = Settings.checked(nonneg, effort, noise, rtol, max_iter)
-    s = None if s is None else _checks.integer("s", s)
+    settings = Settings.checked(nonneg, effort, rtol, max_iter)
+    demands = Demands.checked(s, noise, misfit, None, stacklevel=2)
     op = as_operator(op)
     data = op._checked_data(b)
-    job = Job(op, settings, data.dtype, s)
-    frame, rows = job.frame, data.astype(job.data_dtype)[None]
-    answer = sparsest(job, rows) if s is None else job.solve(rows, s)
-    status, feasible, iterations, change, gap, residual, _, lam = answer.scalars[0].item()
-    if not feasible and frame.dtype.kind != "c":
+    job = Job(op, settings, data.dtype)
+    columns = job.solve(data[None], demands)
+    found = {name: column[0] for name, column in columns.items()}
+    if found["feasible"]:
+        dictionary = job.dictionary()
+        reasons = cautions.ambiguities(dictionary, settings.nonneg, demands.s, columns)
+        cautions.warn(reasons, dictionary, demands.s, stacklevel=2)
+    elif job.dtype.kind != "c":
         op._warn_unless_real(data, stacklevel=2)
-    support = answer.support()
+    signal = functools.partial(_dense, op.signal_shape, found["indices"], found["values"])
+    iterate = signal
+    if isinstance(op, PartialFourier) and found["step"] >= USUAL_STEP:
+        # With a copy of the operator that has no tables, so that the result keeps none alive.
+        iterate = functools.partial(_fixed_point, op._bare(), data.copy(), signal)
     return RecoveryResult(
-        x=frame.signal(*support),
-        iterate=functools.partial(_fixed_point, frame, rows, support, lam),
-        status=Status(status),
-        iterations=iterations,
-        change=change,
-        gap=gap,
-        residual=residual,
-        feasible=feasible,
+        x=signal(),
+        iterate=iterate,
+        status=Status(found["status"]),
+        **{
+            name: found[name].item()
+            for name in ("iterations", "change", "gap", "residual", "feasible")
+        },
     )
 
 
-def _fixed_point(frame: Frame, b: Array, support: tuple[Array, Array], lam: float) -> Array:
+def _dense(shape: tuple[int, ...], indices: Array, values: Array) -> Array:
+    x = np.zeros(shape, values.dtype)
+    x.reshape(-1)[indices] = values
+    return x
+
+
+def _fixed_point(op: Operator, b: Array, signal: Any) -> Array:
     """The iterate a + λ/(1 − λ)·A*(Aa − c) that belongs to the answer a."""
-    x = frame.signal(*support)
-    if lam:
-        image = np.empty((1, frame.sample_size), frame.sample_dtype)
-        frame.forward(x, image)
-        x += lam / (1 - lam) * frame.window(frame.adjoint(image - frame.whiten(b))[0])
+    x = signal()
+    frame = op._frame(x.dtype)
+    image = np.empty((1, frame.sample_size), frame.sample_dtype)
+    frame.forward(x, image)
+    c = frame.whiten(b.astype(frame.sample_dtype)[None])
+    x += (USUAL_STEP - 1) * frame.window(frame.adjoint(image - c)[0])
     return x

@@ -1,27 +1,62 @@
-"""Products of a dense matrix, stored one column a row, with sparse vectors."""
+"""Products with a dense matrix that is stored one column a row."""
+
+from typing import Any
 
 from tlambda._types import Array
-from tlambda.kernels._jit import kernel
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._scalars import narrowed, squared_norm
+
+
+@helper
+def subtract_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
+    """out −= Σₖ values[k]·columns[at[k]]."""
+    # Two columns a pass: the loop is bound by its loads and stores of `out`.
+    for k in range(0, count, 2):
+        second = min(k + 1, count - 1)
+        p, q = columns[at[k]], columns[at[second]]
+        of_p, of_q = narrowed(out, values[k]), narrowed(out, values[second] * (second - k))
+        for i in range(p.size):
+            out[i] -= of_p * p[i] + of_q * q[i]
+
+
+@helper
+def dot(column: Array, vector: Array) -> Any:
+    """conj(column)·vector."""
+    total = narrowed(column, 0.0)
+    for i in range(column.size):
+        total += column[i].conjugate() * vector[i]
+    return total
+
+
+@helper
+def dot_all(columns: Array, vector: Array, out: Array) -> None:
+    for j in range(columns.shape[0]):
+        out[j] = dot(columns[j], vector)
 
 
 @kernel
-def mix_columns(
-    columns: Array, indices: Array, values: Array, counts: Array, base: Array | None, out: Array
+def combine_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = 0
+    subtract_columns(columns, at, values, count, out)
+    for i in range(out.size):
+        out[i] = -out[i]
+
+
+@kernel
+def remainders(
+    columns: Array,
+    indices: Array,
+    values: Array,
+    counts: Array,
+    c: Array,
+    out: Array,
+    misfits: Array,
 ) -> None:
-    """out[row] = base[row] + Σₖ values[row, k]·columns[indices[row, k]]."""
+    """Write c − Aa and its squared norm, for each row."""
     for row in range(counts.size):
-        total, chosen, weight = out[row], indices[row], values[row]
-        for i in range(total.size):
-            total[i] = 0 if base is None else base[row, i]
-        # Four columns a pass: the loop is bound by its loads and stores of the total.
-        grouped = counts[row] - counts[row] % 4
-        for k in range(0, grouped, 4):
-            p, q = columns[chosen[k]], columns[chosen[k + 1]]
-            r, t = columns[chosen[k + 2]], columns[chosen[k + 3]]
-            wp, wq, wr, wt = weight[k], weight[k + 1], weight[k + 2], weight[k + 3]
-            for i in range(total.size):
-                total[i] += wp * p[i] + wq * q[i] + wr * r[i] + wt * t[i]
-        for k in range(grouped, counts[row]):
-            p, wp = columns[chosen[k]], weight[k]
-            for i in range(total.size):
-                total[i] += wp * p[i]
+        r = out[row]
+        for i in range(r.size):
+            r[i] = c[row, i]
+        subtract_columns(columns, indices[row], values[row], counts[row], r)
+        misfits[row] = squared_norm(r, r.size)

@@ -1,109 +1,169 @@
-"""Least squares on a support, by conjugate gradients on G·a = z, where G = A*A and z = A*c.
+"""Least squares on a support, by conjugate gradients for the correction that the gradient asks for.
 
-The products with G come from a stored triangle, or between two calls from the transforms.
-`work` holds the residual, the search direction and the product for each row.
+The products with G = A*A are in single precision, and each round's fresh gradient refines what
+they leave. Small supports keep G; an entry stays in its slot, so only new ones are looked up.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._gram import gram_product
-from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._jit import helper
+from tlambda.kernels._lanes import conjugate, load, store, total, width, zeros
 from tlambda.kernels._scalars import inner, like, squared_norm
+from tlambda.kernels._views import View, correlate, fast_product, gram_row, subtract
+from tlambda.kernels._watch import is_stopped
 
-RESIDUAL, DIRECTION, PRODUCT = 0, 1, 2
+# The rows of `Slots.vectors`. The slope is A*(c − Aa).
+VALUE, SLOPE, DIRECTION, PRODUCT, BEFORE = range(5)
+# Where products come from.
+STORED, NARROW, WIDE = range(3)
 
-# A rough fit ends once another step would take less than this share off the misfit.
-_ROUGH_GAIN = 0.02
+_MOST_STEPS = 500
+_ROUGH_GAIN = 0.02  # A rough fit ends once a step takes less than this share off the misfit.
+
+
+class Slots(NamedTuple):
+    """One thread's scratch for a support, with room behind it for the entries that leave."""
+
+    at: Array
+    places: Array
+    vectors: Array
+    is_free: Array
+    gram: Array  # the lower triangle of conj(G), with half its diagonal, and zeros above
+    narrow: Array  # three rows, padded to whole lanes
+    samples: Array  # three rows: the remainder, scratch, and zeros
+    found: Array
+    keys: Array
 
 
 @helper
-def _start(z: Array, at: Array, a: Array, count: int, work: Array, now: Any, exact: float) -> None:
-    """Given the product G·a."""
-    size = slope = explained = 0.0
-    for k in range(count):
-        target = z[at[k]]
-        residual = work[RESIDUAL, k] = work[DIRECTION, k] = target - work[PRODUCT, k]
-        size += inner(target, target)
-        slope += inner(residual, residual)
-        explained += inner(target + residual, a[k])
-    now.slope, now.target = slope, exact * exact * size
-    now.misfit = now.energy - explained if now.energy > explained else 0.0
-    now.fitting = slope > now.target
+def look_up(view: View, slots: Slots, slot: int, count: int) -> None:
+    """Store G between this slot and the first `count`."""
+    gram, row = slots.gram, slots.narrow[0]
+    gram_row(view, slots.at, slots.places, slot, count, row)
+    for k in range(slot):
+        gram[slot, k] = row[k]
+    gram[slot, slot] = row[slot] * like(row, 0.5)
+    for k in range(slot + 1, count):
+        gram[k, slot] = row[k].conjugate()
 
 
 @helper
-def _advance(a: Array, count: int, work: Array, now: Any, exact: float) -> None:
-    """Given the product of G and the direction."""
-    residual, direction, product = work[RESIDUAL], work[DIRECTION], work[PRODUCT]
-    bend = 0.0
+def _stored_product(gram: Array, narrow: Array, vector: Array, count: int, out: Array) -> None:
+    """Each stored entry is read once, for both halves of G."""
+    given, sums, step = narrow[1], narrow[2], width(gram)
+    for first in range(0, count, step):
+        store(given, first, zeros(gram))
+        store(sums, first, zeros(gram))
     for k in range(count):
-        bend += inner(direction[k], product[k])
-    if not bend > exact * 1e-2 * squared_norm(direction, count):
-        now.fitting = False  # The columns are dependent, and only their null space is left.
-        return
-    length = like(a, now.slope / bend)
+        given[k] = vector[k]
+    for i in range(count):
+        across, weight = zeros(gram), given[i]
+        for first in range(0, i + 1, step):
+            entries = load(gram, i * gram.shape[1] + first)
+            across += conjugate(entries) * load(given, first)
+            store(sums, first, load(sums, first) + entries * weight)
+        out[i] = total(across)
     for k in range(count):
-        a[k] += length * direction[k]
-        residual[k] -= length * product[k]
-    slope = squared_norm(residual, count)
-    carry = like(a, slope / now.slope)
-    for k in range(count):
-        direction[k] = residual[k] + carry * direction[k]
-    misfit = now.misfit - length * now.slope
-    now.slope, now.misfit = slope, misfit if misfit > 0 else 0.0
-    # A misfit near its own rounding error says that the support is right: finish the fit.
-    is_rough = now.rough and misfit > 10 * exact * now.energy
-    now.fitting = slope > now.target and not (is_rough and length * slope < _ROUGH_GAIN * misfit)
+        out[k] += sums[k]
 
 
-@kernel
-def fit_with_gram(
-    triangles: Array,
-    z: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    work: Array,
-    state: Array,
-    exact: float,
-    most_steps: int,
-) -> None:
-    for row in range(counts.size):
-        a, count, own, now = values[row], counts[row], work[row], state[row]
-        gram_product(triangles[row], a, count, own[PRODUCT])
-        _start(z[row], indices[row], a, count, own, now, exact)
-        for _ in range(most_steps):
-            if not now.fitting:
+@helper
+def multiply(view: View, slots: Slots, count: int, source: int) -> None:
+    """PRODUCT = G·DIRECTION."""
+    vector, out = slots.vectors[DIRECTION], slots.vectors[PRODUCT]
+    if source == STORED:
+        _stored_product(slots.gram, slots.narrow, vector, count, out)
+    elif source == WIDE or not fast_product(view, slots.at, vector, count, out):
+        subtract(view, slots.at, vector, count, source == WIDE, slots.samples[2], slots.samples[1])
+        correlate(view, slots.samples[1], source == WIDE, count < 0, slots.at, count, out)
+        for k in range(count):
+            out[k] = -out[k]
+
+
+@helper
+def move(vectors: Array, count: int, length: float) -> float:
+    """Go `length` times DIRECTION, given its PRODUCT. Returns what that takes off the misfit."""
+    gain = 0.0
+    for k in range(count):
+        slope = vectors[SLOPE, k] - length * vectors[PRODUCT, k]
+        gain += length * inner(vectors[DIRECTION, k], vectors[SLOPE, k] + slope)
+        vectors[VALUE, k] += length * vectors[DIRECTION, k]
+        vectors[SLOPE, k] = slope
+    return gain
+
+
+@helper
+def _turn(vectors: Array, is_free: Array, count: int, last_slope: float) -> float:
+    """The next conjugate direction. Returns the squared slope of the free entries."""
+    slope = 0.0
+    for k in range(count):
+        slope += inner(vectors[SLOPE, k], vectors[SLOPE, k]) * is_free[k]
+    carry = slope / last_slope
+    for k in range(count):
+        vectors[DIRECTION, k] = (vectors[SLOPE, k] + carry * vectors[DIRECTION, k]) * is_free[k]
+    return slope
+
+
+@helper
+def _aim_back(vectors: Array, is_free: Array, count: int, is_careful: bool) -> bool:
+    """If entries are negative, pin some at zero and write the DIRECTION that mends them.
+
+    The careful way goes back towards BEFORE just far enough, which cannot raise the misfit over
+    what it was there. The other pins them all at once.
+    """
+    back, is_negative = 0.0, False
+    for k in range(count):
+        value = vectors[VALUE, k].real
+        if value < 0 and is_free[k]:
+            is_negative = True
+            back = max(back, value / (value - vectors[BEFORE, k].real) if is_careful else 0.0)
+    for k in range(count if is_negative else 0):
+        value, before = vectors[VALUE, k].real, vectors[BEFORE, k].real
+        target = value + back * (before - value)
+        if value < 0 and target <= 1e-12 * before:
+            target, is_free[k] = 0.0, False
+        vectors[DIRECTION, k], vectors[BEFORE, k] = target - value, target
+    return is_negative
+
+
+@helper
+def fit(
+    view: View, slots: Slots, count: int, misfit: float, how: tuple[Any, ...], watch: Array
+) -> tuple[float, float]:
+    """Returns the misfit that it expects, and the least curvature met, over G's diagonal."""
+    source, is_rough, nonneg, is_careful, diagonal, least_slope = how
+    vectors, is_free = slots.vectors, slots.is_free
+    digits = 1e-15 if source == WIDE else 4e-8
+    for k in range(count):
+        is_free[k], vectors[BEFORE, k] = True, max(vectors[VALUE, k].real, 0.0)
+    first_misfit, flattest, steps = misfit, 1.0, 0
+    slope = _turn(vectors, is_free, count, np.inf)
+    target, is_pinning = max(least_slope, digits * digits * slope), False
+    while not is_stopped(watch, count * count if source == STORED else view.work):
+        if not (slope > target and steps < _MOST_STEPS):
+            if not (nonneg and _aim_back(vectors, is_free, count, is_careful)):
                 break
-            gram_product(triangles[row], own[DIRECTION], count, own[PRODUCT])
-            _advance(a, count, own, now, exact)
-
-
-@kernel
-def fit_step(
-    products: Array,
-    z: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    work: Array,
-    state: Array,
-    exact: float,
-    is_first: bool,
-    directions: Array,
-) -> bool:
-    """One step, given A*A times a (first) or times `directions`. Says if any row goes on."""
-    going = False
-    for row in range(counts.size):
-        count, own, now = counts[row], work[row], state[row]
-        for k in range(count):
-            own[PRODUCT, k] = products[row, k]
-        if is_first:
-            _start(z[row], indices[row], values[row], count, own, now, exact)
-        elif now.fitting:
-            _advance(values[row], count, own, now, exact)
-        for k in range(count):
-            directions[row, k] = own[DIRECTION, k]
-        going |= now.fitting
-    return going
+            is_pinning = True
+        multiply(view, slots, count, source)
+        length, steps = 1.0, steps + 1
+        if not is_pinning:
+            bend = 0.0
+            for k in range(count):
+                bend += inner(vectors[DIRECTION, k], vectors[PRODUCT, k])
+            curvature = bend / (diagonal * squared_norm(vectors[DIRECTION], count))
+            flattest, length = min(flattest, curvature), slope / bend
+            if not curvature > 10 * digits:
+                slope = 0.0  # The columns are dependent, and only their null space is left.
+                continue
+        misfit -= move(vectors, count, length)
+        slope = _turn(vectors, is_free, count, np.inf if is_pinning else slope)
+        # A misfit that all but vanishes says that the support is right: finish the fit.
+        if is_rough and misfit > 1e-6 * first_misfit and not is_pinning:
+            slope = slope if length * slope > _ROUGH_GAIN * misfit else 0.0
+        is_pinning = False
+    for k in range(count if nonneg else 0):
+        vectors[VALUE, k] = max(vectors[VALUE, k].real, 0.0) * is_free[k]
+    return misfit, flattest

@@ -1,167 +1,214 @@
-"""The rounds of `recover`, one problem a row: a plain T_λ step, then a jump to the fixed point.
+"""The quick route, for a chunk of rows: a plain T_λ step, then a jump to the fixed point.
 
 From x = a + λA*r with r = (Aa − c)/(1 − λ), a T_λ step leaves r as it is and gives
 a⁺ = top_s(a + μA*(c − Aa)), where μ = 1/(1 − λ). So ‖x⁺ − x‖ = ‖a⁺ − a‖.
+
+The search is in single precision. Once the support stands, c − Aa is formed in double precision,
+so that every further round is one of iterative refinement. Where that stalls, all is double.
 """
 
-import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._affine_step import sparse_distance
-from tlambda.kernels._jit import brief_kernel, kernel
-from tlambda.kernels._scalars import inner, like, squared_norm
-from tlambda.kernels._select import select
-
-ROW_STATE = np.dtype(
-    [
-        ("energy", np.float64),  # ‖c‖²
-        ("misfit", np.float64),  # ‖c − Aa‖² as the fit tracks it, to about eps·energy
-        ("best", np.float64),  # the least misfit of earlier rounds
-        ("slope", np.float64),  # ‖A*(c − Aa)‖² on the support
-        ("target", np.float64),  # the slope at which a fit is exact
-        ("step", np.float64),  # μ
-        ("rounds", np.int64),
-        ("change", np.float64),
-        ("gap", np.float64),
-        ("rough", np.bool_),  # the support is still moving, so a rough fit will do
-        ("fitting", np.bool_),
-        ("done", np.bool_),
-        ("converged", np.bool_),
-    ],
-    align=True,
+from tlambda.kernels._answers import Rows
+from tlambda.kernels._fit import (
+    DIRECTION,
+    NARROW,
+    PRODUCT,
+    SLOPE,
+    STORED,
+    VALUE,
+    WIDE,
+    Slots,
+    fit,
+    look_up,
+    move,
+    multiply,
 )
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._scalars import inner, is_complex, squared_norm
+from tlambda.kernels._select import MODULUS, POSITIVE_PART, select
+from tlambda.kernels._views import View, correlate, gram_row, locate, subtract
+from tlambda.kernels._watch import is_stopped
 
-DEFAULT_STEP = 1 / (1 - 0.45)
-
-
-@kernel
-def normalise(c: Array, step: float, scales: Array, state: Array) -> None:
-    """Divide each row of reals by a power of two near its mean size, and start its state."""
-    for row in range(c.shape[0]):
-        samples = c[row]
-        size = 0.0
-        for i in range(samples.size):
-            size += abs(samples[i]) * (1.0 / samples.size)
-        least = -125 if c.itemsize == 4 else -1021
-        exponent = max(math.frexp(size)[1] - 1, least)
-        scales[row] = math.ldexp(1.0, exponent)
-        factor = like(c, math.ldexp(1.0, -exponent))
-        for i in range(samples.size):
-            samples[i] *= factor
-        now = state[row]
-        now.energy = now.misfit = squared_norm(samples, samples.size)
-        now.best, now.step = np.inf, step
+_ILL_CONDITIONED = 1e-4  # a curvature at which single precision refines too slowly
 
 
-@kernel
-def relative_misfit(model: Array, scales: Array, b: Array, out: Array) -> None:
-    """‖scale·model − b‖/‖b‖ for rows of reals, and 0 where both vanish."""
-    for row in range(b.shape[0]):
-        size = 0.0
-        for i in range(b.shape[1]):
-            size += abs(b[row, i]) * (1.0 / b.shape[1])
-        gain = math.ldexp(1.0, -max(math.frexp(size)[1], -1000))
-        model_gain = scales[row] * gain
-        misfit = energy = 0.0
-        for i in range(b.shape[1]):
-            entry = gain * b[row, i]
-            misfit += (model_gain * model[row, i] - entry) ** 2
-            energy += entry * entry
-        out[row] = np.sqrt(misfit / energy) if misfit != 0 else 0.0
+class Rules(NamedTuple):
+    nonneg: bool
+    rtol: float
+    most_rounds: int
+    first_step: float  # μ. A long one (λ near 1) finds the support sooner, but can cycle.
+    usual_step: float
+    safe_step: float  # cannot raise the misfit
+    diagonal: float  # of A*A
+    rank: int
 
 
-@kernel
-def plain_step(
-    gradient: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    state: Array,
-    ranking: int,
-    tail_factor: float,
-    rtol: float,
-    is_last: bool,
-    found: Array,
-    keys: Array,
-    fresh: Array,
+@helper
+def _rank_entries(
+    v: Array, slots: Slots, count: int, s: int, step: float, noise: float, nonneg: bool
 ) -> int:
-    """Step each row, given A*(c − Aa). Returns how many are done; those keep their a."""
-    finished = 0
-    for row in range(counts.size):
-        v, at, a, old, now = gradient[row], indices[row], values[row], counts[row], state[row]
-        # Ranking a/μ + g instead of a + μg spares a dense pass.
-        forth, back = like(a, now.step), like(a, 1 / now.step)
-        for k in range(old):
-            v[at[k]] += back * a[k]
-        # Off the support, v is much like noise of known power, which places the threshold.
-        floor = tail_factor * np.sqrt(now.misfit / v.size)
-        count, _ = select(v, None, a.size, ranking, floor, found, keys)
-        for k in range(count):
-            fresh[k] = forth * v[found[k]]
-        change = np.sqrt(sparse_distance(found, fresh, count, at, a, old))
-        now.converged = change < rtol * np.sqrt(squared_norm(fresh, count)) or change == 0
-        now.done = now.converged or is_last or not change < np.inf
-        now.change = change
-        now.rounds += 1
-        if now.done:
-            for k in range(old):
-                v[at[k]] -= back * a[k]
-            now.gap = np.sqrt(squared_norm(v, v.size))
-            finished += 1
+    """List top_s(a + μv) in `found`. Ranking a/μ + v instead spares a dense pass."""
+    least = np.inf if count == s else 0.0
+    for k in range(count):
+        entry = slots.vectors[VALUE, k] / step + slots.vectors[SLOPE, k]
+        v[slots.at[k]] = entry
+        least = min(least, inner(entry, entry))
+    # Off the support, v is much like noise, of which about 2s entries pass this.
+    depth = np.log(max(1.0, v.size / (2 * s + 16)))
+    floor = max(noise * np.sqrt(depth) * (0.85 if is_complex(v) else 1.05), 0.999 * np.sqrt(least))
+    ranking = POSITIVE_PART if nonneg else MODULUS
+    return select(v, None, s, ranking, floor, slots.found, slots.keys)[0]
+
+
+@helper
+def _propose(v: Array, slots: Slots, count: int, found: int, step: float) -> int:
+    """Append the new entries, write the step as DIRECTION, and mark who stays in `is_free`."""
+    at, vectors, end = slots.at, slots.vectors, count
+    for k in range(count):
+        v[at[k]] = 0
+    for k in range(found):
+        position = slots.found[k]
+        if v[position] != 0:
+            at[end], vectors[VALUE, end], vectors[SLOPE, end] = position, 0, v[position]
+            end += 1
+        v[position] = 1
+    for k in range(end):
+        stays = slots.is_free[k] = v[at[k]] != 0
+        vectors[DIRECTION, k] = step * vectors[SLOPE, k] if stays else -vectors[VALUE, k]
+    return end
+
+
+@helper
+def _reseat(view: View, slots: Slots, old: int, count: int, end: int, is_stored: bool) -> None:
+    """Give the first `count` slots to those that stay, and list in `found` which ones changed."""
+    at, places, vectors, changed, last = slots.at, slots.places, slots.vectors, 0, end - 1
+    for k in range(old, end if is_stored else 0):
+        places[k] = locate(view, at[k])
+    for k in range(count):
+        if not slots.is_free[k]:
+            while not slots.is_free[last]:
+                last -= 1
+            at[k], at[last], places[k], places[last] = at[last], at[k], places[last], places[k]
+            for name in (VALUE, SLOPE, DIRECTION):
+                vectors[name, k], vectors[name, last] = vectors[name, last], vectors[name, k]
+            last -= 1
+        elif k < old:
             continue
+        slots.found[changed] = k
+        changed += 1
+    for k in range(changed if is_stored else 0):
+        slot = slots.found[k]
+        look_up(view, slots, slot, max(min(old, count), slot + 1))
 
-        # A long step (λ near 1) finds the support sooner but can cycle. At μ = 1 nothing can.
-        if now.misfit > now.best * (1 - 1e-9) and now.step <= DEFAULT_STEP:
-            now.step = 1.0
-        elif now.misfit > 0.8 * now.best and now.step > DEFAULT_STEP:
-            now.step = max(DEFAULT_STEP, now.step / 2)
-        now.best = min(now.best, now.misfit)
-        now.rough = count != old
+
+@helper
+def _step_product(view: View, slots: Slots, count: int, end: int, source: int) -> None:
+    """PRODUCT = G·DIRECTION, with the entries that leave, which a stored G lacks."""
+    multiply(view, slots, count if source == STORED else end, source)
+    direction, product, row = slots.vectors[DIRECTION], slots.vectors[PRODUCT], slots.narrow[0]
+    for leaving in range(count, end if source == STORED else 0):
+        weight, across = direction[leaving], 0 * direction[0]
+        if weight != 0:
+            gram_row(view, slots.at, slots.places, leaving, end, row)
+            for k in range(end):
+                across += row[k].conjugate() * direction[k]
+            for k in range(count):
+                product[k] += row[k] * weight
+        product[leaving] = across
+
+
+@helper
+def _drop_rounding(a: Array, count: int, tolerance: float, error: float) -> None:
+    """Zero what a fit with this error cannot tell from zero. A later round can bring it back."""
+    negligible = max(tolerance * tolerance * squared_norm(a, count), error * error) / max(count, 1)
+    for k in range(count):
+        a[k] = a[k] if inner(a[k], a[k]) > negligible else 0
+
+
+@kernel
+def take_rounds(view: View, slots: Slots, rows: Rows, rules: Rules, watch: Array) -> None:
+    """Solve each row, from the entries that it holds."""
+    at, a, r = slots.at, slots.vectors[VALUE], slots.samples[0]
+    rtol, needs_wide = rules.rtol, rules.rtol < 1e-6
+    for row in range(rows.counts.size):
+        c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
+        source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
         for k in range(count):
-            now.rough |= at[k] != found[k]
-            at[k], a[k] = found[k], fresh[k]
-        counts[row] = count
-    return finished
+            at[k], a[k] = rows.indices[row, k], rows.values[row, k]
+            slots.places[k] = locate(view, at[k])
+        seated, misfit = 0 * count, squared_norm(c, c.size)
+        energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
+        step, rounds, converged, has_moved = rules.first_step, 0, False, True
+        is_wide, was_solved = needs_wide and count > 0, False
+        while True:
+            expected = misfit
+            is_last = rounds == rules.most_rounds
+            is_wide |= (needs_wide and is_last) or source == WIDE
+            remainder = r if count > 0 else c
+            misfit = subtract(view, at, a, count, is_wide, c, r) if count > 0 else energy
+            size = np.sqrt(squared_norm(a, count))
+            if is_last or not misfit < np.inf or is_stopped(watch, 2 * view.work):
+                break
+            if (is_wide or not needs_wide) and misfit <= (rtol / 8) ** 2 * energy:
+                # An exact fit is a fixed point, and the gradient need not be formed to see that.
+                change, converged = np.sqrt(misfit), True
+                rounds = max(rounds, 1)
+                break
+            rounds += 1
 
+            is_noisy = is_wide and not has_moved and misfit > (1e5 * rtol) ** 2 * energy
+            wants_wide = is_noisy or source == WIDE
+            correlate(view, remainder, wants_wide, s >= 0, at, count, slots.vectors[SLOPE])
+            if has_moved and misfit > best * (1 - 1e-6) and step <= rules.usual_step:
+                step = max(rules.safe_step, step / 2)
+            elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
+                step = max(rules.usual_step, step / 2)
+            best = min(best, misfit)
+            noise = np.sqrt(misfit * rules.diagonal / rules.rank)
+            found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
+            end = _propose(view.gradient, slots, count, found, step)
+            last_change, change = change, np.sqrt(squared_norm(slots.vectors[DIRECTION], end))
+            if change <= rtol * size and (is_wide or not needs_wide or count == 0):
+                # On a flat support a small step can hide a large error, until a fit gains nothing.
+                converged = flattest > _ILL_CONDITIONED or (was_solved and misfit > expected / 2)
+                converged |= count == 0
+                if converged:
+                    break
+            if not change < np.inf:
+                break
 
-@brief_kernel
-def prune(indices: Array, values: Array, counts: Array, nonneg: bool, tolerance: float) -> bool:
-    """Drop entries that are only rounding, and negative ones if they are barred.
+            has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
+            if flattest < _ILL_CONDITIONED or (has_stalled and was_solved):
+                source = WIDE
+            has_moved = end > count
+            _reseat(view, slots, seated, found, end, source == STORED)
+            _step_product(view, slots, found, end, source)
+            expected, first_misfit = misfit - move(slots.vectors, end, 1.0), misfit
+            seated = count = found
+            is_careful = step < rules.usual_step
+            is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
+            least_slope = (rtol / 400 * rules.diagonal) ** 2 * squared_norm(a, count)
+            how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope)
+            expected, flattest = fit(view, slots, count, expected, how, watch)
+            _drop_rounding(a, count, rtol / 4, 2e-6 * change)
+            was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
+            is_wide |= needs_wide and (not has_moved or expected < 1e-6 * first_misfit)
+            is_wide |= needs_wide and expected < 1e-9 * energy
 
-    Returns whether a negative entry that mattered was dropped, so that the fit is out of date.
-    """
-    stale = False
-    for row in range(counts.size):
-        at, a, count = indices[row], values[row], counts[row]
-        negligible = tolerance**2 * squared_norm(a, count) / max(count, 1)
         kept = 0
         for k in range(count):
-            if inner(a[k], a[k]) <= negligible:
-                continue
-            if nonneg and a[k].real < 0:
-                stale = True
-                continue
-            at[kept], a[kept] = at[k], a[k]
-            kept += 1
-        for k in range(kept, count):
-            a[k] = 0
-        counts[row] = kept
-    return stale
-
-
-@kernel
-def fill_supports(
-    indices: Array, values: Array, counts: Array, out_indices: Array, out_values: Array
-) -> None:
-    """Make every row full: add the lowest unused indices, with value 0, and keep the order."""
-    for row in range(counts.size):
-        spare, k = indices.shape[1] - counts[row], 0
-        for slot in range(indices.shape[1]):
-            if spare == 0 or (k < counts[row] and indices[row, k] == slot):
-                out_indices[row, slot], out_values[row, slot] = indices[row, k], values[row, k]
-                k += 1
-            else:
-                out_indices[row, slot], out_values[row, slot] = slot, 0
-                spare -= 1
+            rows.indices[row, kept], rows.values[row, kept] = at[k], a[k]
+            kept += a[k] != 0
+        rows.counts[row] = kept
+        outcome["misfit"] = outcome["distance"] = misfit
+        if view.weights.size > 0:
+            weighted = 0.0
+            for i in range(c.size):
+                weighted += view.weights[i] * remainder[i] * remainder[i]
+            outcome["misfit"] = weighted
+        outcome["size"], outcome["change"], outcome["step"] = size, change, step
+        outcome["iterations"], outcome["converged"] = rounds, converged

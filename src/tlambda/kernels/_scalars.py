@@ -40,6 +40,17 @@ def _like(array: Any, value: Any) -> Any:
     return single if array.dtype in (types.float32, types.complex64) else double
 
 
+def narrowed(array: Any, value: Any) -> Any:
+    """`value` in the dtype of `array`."""
+    return array.dtype.type(value)
+
+
+@by_type(narrowed)
+def _narrowed(array: Any, value: Any) -> Any:
+    cast = np.dtype(str(array.dtype)).type
+    return lambda array, value: cast(value)
+
+
 def is_complex(array: Any) -> bool:
     return bool(np.iscomplexobj(array))
 

@@ -1,0 +1,206 @@
+"""A dense matrix as a dictionary, and its restatements."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from tlambda._operators.dictionary import NO_WEIGHTS, Dictionary, Fits, Problems, relative_coherence
+from tlambda._operators.factorisation import Factorisation
+from tlambda._operators.matrix_dictionary import MatrixDictionary, row_energies
+from tlambda._scratch import aligned_zeros
+from tlambda._types import Array, DType, as_reals, read_only, real_dtype
+from tlambda._watch import Watch
+from tlambda.kernels._answers import normalise
+from tlambda.kernels._basis import Atoms
+from tlambda.kernels._columns import remainders
+from tlambda.kernels._lanes import padded
+from tlambda.kernels._matrix_view import MatrixView
+
+_LARGEST_TABLE_BYTES = 256 << 20
+_ROWS_A_TABLE_COSTS = 1 / 8  # of its own: one matrix product is that much faster than many
+_SAMPLED_ATOMS = 24
+_UNEVEN_ROWS = 30.0
+
+
+class _Columns(MatrixDictionary):
+    """Stored one a row, padded with zeros, in both precisions."""
+
+    has_columns = has_atoms = True
+
+    def __init__(self, matrix: Array, is_split: bool, dtype: DType, is_tight: bool = False) -> None:
+        super().__init__(matrix.shape, is_split, dtype)
+        (m, n), self.is_tight = matrix.shape, is_tight
+        self.pitch = -(-m // 16) * 16
+        self.gram_limit = max(128, min(1024, math.isqrt(2 * matrix.size)))
+        self.has_small_table = padded(n) ** 2 * dtype.itemsize // 2 <= _LARGEST_TABLE_BYTES
+        self._padded = aligned_zeros((padded(n), self.pitch), dtype)
+        self.columns, self.factors = self._padded[:n], np.ones(n)
+        if is_tight:
+            self.columns[:, :m] = matrix.T
+        else:
+            kind = dtype if matrix.dtype.kind != dtype.kind else matrix.dtype
+            self.factors = _to_unit_rows(np.ascontiguousarray(matrix.T, kind), self.columns)
+        self._narrow = aligned_zeros(self._padded.shape, self.narrow_dtype)
+        self._narrow[...] = self._padded
+        self._tables: dict[DType, Array] = {}
+        self._rows_read = {dtype: 0, self.narrow_dtype: 0}
+        self._building = threading.Lock()
+
+    def _no_rows(self, dtype: DType) -> Array:
+        return np.empty((0, 0), dtype)
+
+    def view(self, capacity: int, watch: Watch) -> MatrixView:
+        table = self._tables.get(self.narrow_dtype)
+
+        def make() -> MatrixView:
+            narrow, nothing = self.narrow_dtype, np.empty(0, self.dtype)
+            return MatrixView(
+                np.zeros(self.size, narrow),
+                NO_WEIGHTS,
+                self.columns.size,
+                self.columns,
+                self._narrow[: self.size],
+                self._no_rows(narrow) if table is None else table,
+                np.arange(self.size),
+                aligned_zeros((self.pitch,), narrow),
+                nothing,
+                nothing,
+                (0, 0),
+                (0, 0),
+            )
+
+        return self.scratch.get("view", make, table is not None)
+
+    def live(self) -> Array:
+        return self.factors > 0
+
+    def _in(self, dtype: DType) -> Array:
+        return self._padded if dtype == self.dtype else self._narrow
+
+    def atoms(self, dtype: DType, rows_needed: int) -> Atoms:
+        columns = self._in(dtype)
+        self._rows_read[dtype] += rows_needed
+        pays = self._rows_read[dtype] >= _ROWS_A_TABLE_COSTS * self.size
+        fits = len(columns) ** 2 * dtype.itemsize <= _LARGEST_TABLE_BYTES
+        # Other threads go on without the table meanwhile; waiting could outlast a fork.
+        if dtype not in self._tables and pays and fits and self._building.acquire(blocking=False):
+            try:
+                table = aligned_zeros((len(columns),) * 2, dtype)
+                self._tables[dtype] = np.matmul(columns, columns.conj().T, out=table)
+            finally:
+                self._building.release()
+        distances = np.full(len(columns), np.inf, real_dtype(dtype))
+        distances[: self.size][self.live()] = 1
+        table = self._tables.get(dtype, self._no_rows(dtype))
+        return Atoms(table, columns, np.empty(0, dtype), (1, 1, 1), distances, self.columns)
+
+    def correlate(self, c: Array, out: Array) -> None:
+        samples = c.view(self.dtype).astype(out.dtype, copy=False)
+        if out.dtype.kind == "c":
+            np.conjugate(np.matmul(samples.conj(), self._in(out.dtype).T, out=out), out=out)
+        else:
+            np.matmul(samples, self._in(out.dtype).T, out=out)
+
+    def remainders(self, problems: Problems, fits: Fits) -> tuple[Array, Array]:
+        c = problems.c.view(self.dtype)
+        out, misfits = self.scratch.rows("left", len(c), self.pitch, self.dtype), np.empty(len(c))
+        remainders(self.columns, *fits, c, out, misfits)
+        return out, misfits
+
+    @functools.cached_property
+    def coherence(self) -> float:
+        """By a sample of the atoms, and apart from one direction that all share, such as a mean."""
+        atoms, live = self._narrow[: self.size], self.live()
+        atoms = atoms if live.all() else atoms[live]
+        if len(atoms) < 3:
+            return 1.0
+        sample = np.linspace(0, len(atoms) - 1, min(_SAMPLED_ATOMS, len(atoms))).astype(int)
+        products = atoms @ atoms[sample].conj().T
+        shared = products[:, 0].conj() @ atoms
+        along = atoms @ (shared / np.linalg.norm(shared)).conj()
+        rest = np.maximum(1 - np.abs(along) ** 2, 1e-3)
+        squares = np.abs(products - np.outer(along, along[sample].conj())) ** 2
+        squares /= np.outer(rest, rest[sample])
+        squares[sample, np.arange(sample.size)] = 0
+        largest = math.sqrt(np.sort(squares.max(axis=0))[sample.size // 2])
+        return relative_coherence(largest, squares.mean(), self.equations, len(atoms), self.dtype)
+
+    @functools.cached_property
+    def whitened(self) -> Dictionary:
+        factors = Factorisation(self._matrix_as_known(), self.row_weights)
+        whitener = factors.whitener / factors.scale
+        return _Restated(factors.rows, lambda c: c[:, : len(whitener)] @ whitener, is_tight=True)
+
+    def _matrix_as_known(self) -> Array:
+        return self.columns[:, : self.equations].T
+
+
+class DenseDictionary(_Columns):
+    def __init__(
+        self, matrix: Array, is_split: bool, dtype: DType, factors: Callable[[], Factorisation]
+    ) -> None:
+        super().__init__(matrix, is_split, dtype)
+        self._factorisation, self._is_single = factors, matrix.dtype.char in "fF"
+        self._twins: dict[bool, Array] = {}
+        sizes = np.sqrt(np.einsum("ij,ij->j", *[as_reals(self.columns)] * 2))
+        sizes = sizes.reshape(self.pitch, -1).max(axis=1)[: self.equations]
+        if sizes.max() > _UNEVEN_ROWS * sizes[sizes > 0].min():
+            self.row_weights = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
+
+    def _matrix_as_known(self) -> Array:
+        """In single precision if M is, so that its rounding does not count towards the rank."""
+        matrix = super()._matrix_as_known()
+        return matrix.astype(self.narrow_dtype) if self._is_single else matrix
+
+    def distances(self, remainders: Array) -> Array:
+        factors = self._factorisation()
+        with np.errstate(over="ignore"):
+            return np.sqrt(row_energies(remainders @ factors.whitener)) / factors.scale
+
+    @functools.cached_property
+    def evened(self) -> _Columns | None:
+        if (weights := self.row_weights) is None:
+            return None
+        matrix = super()._matrix_as_known() * weights[:, None]
+        return _Restated(matrix, lambda c: c[:, : weights.size] * weights, is_tight=False)
+
+    def twins(self, nonneg: bool) -> Array:
+        if nonneg not in self._twins:
+            # A heavy row makes all columns look alike.
+            columns = (self.evened or self).columns
+            # Twins have the same product with any vector, and so sort next to each other.
+            products = columns @ np.cos(np.arange(self.pitch) ** 2.0)
+            keys = products if nonneg else np.abs(products)
+            order = np.argsort(keys)
+            near = np.flatnonzero(np.diff(keys[order]) < 1e-5)
+            first, second = order[near], order[near + 1]
+            alike = np.einsum("ij,ij->i", columns[first].conj(), columns[second])
+            same = (alike if nonneg else np.abs(alike)) > 1 - 1e-13
+            twins = np.zeros(self.size, bool)
+            twins[first[same]] = twins[second[same]] = True
+            self._twins[nonneg] = twins
+        return self._twins[nonneg]
+
+
+class _Restated(_Columns):
+    """Its data are the samples of its parent, to which `change` does what was done to the rows."""
+
+    def __init__(self, matrix: Array, change: Callable[[Array], Array], is_tight: bool) -> None:
+        super().__init__(matrix, False, np.promote_types(matrix.dtype, float), is_tight)
+        self._change = change
+
+    def problems(self, b: Array) -> Problems:
+        with np.errstate(all="ignore"):
+            return super().problems(self._change(b))
+
+
+def _to_unit_rows(rows: Array, out: Array) -> Array:
+    """Returns what each row was multiplied by, and 0 for a row of zeros."""
+    scales, norms = np.empty((2, len(rows)))
+    normalise(read_only(as_reals(rows)), as_reals(out), scales, norms)
+    extreme = (norms != 1) & (norms > 0)
+    out[extreme] /= norms[extreme, None]
+    return np.divide(1 / scales, norms, out=np.zeros(len(rows)), where=norms > 0)

@@ -1,0 +1,176 @@
+"""Some rows on their way through the routes, and the one judge of what a route offers."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlambda._operators.dictionary import Dictionary, Problems
+from tlambda._recovery.answers import Answers
+from tlambda._types import Array
+from tlambda._watch import Watch
+from tlambda.kernels._answers import Rows
+from tlambda.kernels._greedy import CANCELLING
+
+# Evening out rows also blows up their rounding, by about as much as they may differ unnoticed.
+_EVENED_LENIENCE = 300
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What holds for every row of a case."""
+
+    nonneg: bool
+    effort: str
+    rtol: float
+    max_iter: int
+    rounding: float  # the residual of an exact fit
+    storage_eps: float  # what the answer's dtype will round it by
+    fewest: bool  # the limit is not s, but where the search for the smallest s ends
+    watch: Watch
+
+
+@dataclass
+class Case:
+    dictionary: Dictionary
+    terms: Terms
+    problems: Problems
+    limits: Array  # the most non-zeros
+    goals: Array  # the relative residual that the caller accepts
+    ceilings: Array  # a misfit that the answer has been promised not to pass
+    is_settled: Array  # no further route is needed, even if the fit is not exact
+    best: Answers
+
+    @classmethod
+    def opened(
+        cls, dictionary: Dictionary, terms: Terms, problems: Problems, limits: Array, goals: Array
+    ) -> "Case":
+        """With zero as the best answer so far."""
+        rows = len(limits)
+        best = Answers.zeros(rows, 0, dictionary.dtype)
+        is_trivial = ~(problems.norms > 0) | (limits == 0) | (terms.fewest & (goals >= 1))
+        case = cls(
+            dictionary, terms, problems, limits, goals, np.full(rows, np.inf), is_trivial, best
+        )
+        if is_trivial.any():
+            c, zero = problems.c[is_trivial], best.outcomes[is_trivial]
+            zero["distance"], zero["converged"], zero["iterations"] = (
+                np.einsum("ij,ij->i", c, c),
+                True,
+                1,
+            )
+            zero["misfit"] = (problems.norms**2 - problems.floors)[is_trivial]
+            zero["is_exact"] = problems.norms[is_trivial] == 0
+            zero["residual"] = ~zero["is_exact"]
+            zero["feasible"] = zero["residual"] <= goals[is_trivial]
+            best.outcomes[is_trivial] = zero
+        return case
+
+    def among(self, rows: Array | bool, action: Callable[["Case"], object]) -> None:
+        """Act on the chosen rows alone."""
+        if np.all(rows):
+            action(self)
+        elif np.any(rows):
+            part = self[rows]
+            action(part)
+            self.best[rows] = part.best
+            self.ceilings[rows], self.is_settled[rows] = part.ceilings, part.is_settled
+
+    def __getitem__(self, rows: Array | bool) -> "Case":
+        by_row = ("problems", "limits", "goals", "ceilings", "is_settled", "best")
+        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+
+    def afresh(self) -> "Case":
+        """The same rows, with no answer yet."""
+        best = Answers.zeros(len(self.limits), 0, self.dictionary.dtype)
+        return dataclasses.replace(self, best=best)
+
+    def restated(self, dictionary: Dictionary) -> "Case":
+        """The search for an exact fit in a restatement of the dictionary."""
+        problems = dictionary.problems(self.problems.c.view(self.dictionary.dtype))
+        return Case.opened(
+            dictionary, self.terms, problems, self.limits, np.zeros(len(self.limits))
+        )
+
+    def translated(self, found: Answers) -> Answers:
+        """An answer of this restated case, in the units of the case that it restates."""
+        with np.errstate(all="ignore"):
+            values = (
+                found.values
+                * self.dictionary.factors[found.indices]
+                * self.problems.scales[:, None]
+            )
+        return dataclasses.replace(found, values=np.nan_to_num(values, posinf=0, neginf=0))
+
+    def rows(self, answers: Answers, limits: Array) -> Rows:
+        answers.widen(int(limits.max()))
+        return Rows(self.problems.c, limits, *answers.fits, answers.outcomes)
+
+    @property
+    def sparsities(self) -> Array:
+        """The s that an answer has to be sought at."""
+        if not self.terms.fewest:
+            return self.limits
+        return np.where(self.best.outcomes["feasible"], self.best.counts, self.limits)
+
+    def judged(self, found: Answers) -> Answers:
+        outcomes, problems, terms = found.outcomes, self.problems, self.terms
+        with np.errstate(all="ignore"):
+            squared = outcomes["misfit"] + problems.floors
+            if terms.storage_eps:
+                weight = self.dictionary.mean_weight * self.dictionary.diagonal
+                squared += weight * (terms.storage_eps * outcomes["size"]) ** 2
+            residuals = np.sqrt(squared) / np.maximum(problems.norms, 1e-300)
+        # Zero needs no arithmetic, and must meet a goal of exactly 1.
+        residuals = outcomes["residual"] = np.where(found.counts, residuals, problems.norms > 0)
+        is_exact = residuals <= terms.rounding
+        # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.
+        if (
+            is_exact.any()
+            and (evened := self.dictionary.evened_residuals(problems, found.fits)) is not None
+        ):
+            is_exact &= ~(evened > _EVENED_LENIENCE * terms.rounding)
+        outcomes["is_exact"] = is_exact
+        outcomes["feasible"] = is_exact | ((residuals <= self.goals) & (self.goals > 0))
+        return found
+
+    def offer(self, found: Answers, favour: Array | float = 1.0) -> None:
+        """Keep the better answer to each row, charged with the iterations of both.
+
+        The new one wins with a misfit up to `favour` times as large.
+        """
+        new, old = found.outcomes, self.best.outcomes
+        if not (spent := old["iterations"]).any():
+            self.best = found
+            return
+        wins = (
+            self._costs(new)
+            < self._costs(old) * np.where(old["converged"], 1 - 1e-9, 1 + 1e-9) * favour
+        )
+        tests = [(new["misfit"] <= self.ceilings, old["misfit"] <= self.ceilings)]
+        tests.append((new["is_exact"], old["is_exact"]))
+        if self.terms.fewest:
+            tests.append((self._merit(found), self._merit(self.best)))
+        for ours, theirs in tests:  # The last that tells them apart decides.
+            wins = np.where(ours == theirs, wins, ours > theirs)
+        wins |= spent == 0
+        spent, has_failed = spent + new["iterations"], old["has_failed"].copy()
+        self.best[wins] = found[wins]
+        self.best.outcomes["iterations"], self.best.outcomes["has_failed"] = spent, has_failed
+
+    @property
+    def is_cancelling(self) -> Array:
+        return self._cancellation(self.best.outcomes) > 1
+
+    def _cancellation(self, outcomes: Array) -> Array:
+        weight = self.dictionary.mean_weight * self.dictionary.diagonal
+        with np.errstate(all="ignore"):
+            return weight * (outcomes["size"] / (CANCELLING * self.problems.norms)) ** 2
+
+    def _costs(self, outcomes: Array) -> Array:
+        """Entries that cancel must lower the misfit in proportion to their squares."""
+        return np.fmin(outcomes["misfit"] * np.clip(self._cancellation(outcomes), 1, 1e100), np.inf)
+
+    def _merit(self, answers: Answers) -> Array:
+        return np.where(answers.outcomes["feasible"], -answers.counts, -np.inf)

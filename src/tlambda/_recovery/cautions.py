@@ -1,0 +1,49 @@
+"""Telling the caller where `feasible` cannot mean "this is the signal"."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tlambda._batches import Columns
+from tlambda._operators.dictionary import Dictionary
+from tlambda._recovery.job import sparsity_limit
+from tlambda._types import Array
+
+SOUND, TOO_MANY, ALIASED, EQUAL_COLUMNS = range(4)
+
+
+def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) -> Array:
+    """For each row, why another signal may fit as well as its feasible one."""
+    reasons = np.zeros(len(columns["feasible"]), np.uint8)
+    if not columns["feasible"].any():
+        return reasons
+    is_claimed = columns["feasible"] & (columns["values"] != 0).any(axis=1)
+    if s is not None:
+        reasons[is_claimed & (s > sparsity_limit(dictionary))] = TOO_MANY
+    twins = dictionary.twins(nonneg)
+    if twins is True:
+        reasons[is_claimed] = ALIASED
+    elif twins is not False and twins.any():
+        is_used = twins[columns["indices"]] & (columns["values"] != 0)
+        reasons[is_claimed & is_used.any(axis=1)] = EQUAL_COLUMNS
+    return reasons
+
+
+def warn(reasons: Array, dictionary: Dictionary, s: Any, stacklevel: int) -> None:
+    """Once, however many rows and reasons there are."""
+    if not (rows := np.flatnonzero(reasons)).size:
+        return
+    causes = {
+        TOO_MANY: f"{dictionary.rank} measurements cannot single out "
+        f"{s[rows[0]] if np.ndim(s) else s} entries, only up to half as many: lower `s`",
+        ALIASED: "the mask is periodic, and such samples cannot tell an entry from its aliases: "
+        "sample irregularly",
+        EQUAL_COLUMNS: "it uses a column of the matrix that equals another, up to a factor, and "
+        "no data can tell those apart",
+    }
+    which = f" in {rows.size} of {reasons.size} rows" if reasons.size > 1 else ""
+    warnings.warn(
+        f"the answer fits the data, but need not be the signal{which}: {causes[reasons[rows[0]]]}",
+        stacklevel=stacklevel + 1,
+    )

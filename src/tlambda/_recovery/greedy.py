@@ -1,0 +1,102 @@
+"""The greedy route: one atom at a time, then single swaps, whose support T_λ confirms."""
+
+import math
+
+import numpy as np
+
+from tlambda._operators.dictionary import Dictionary
+from tlambda._recovery import quick
+from tlambda._recovery.answers import Answers
+from tlambda._recovery.case import Case
+from tlambda._scratch import aligned_zeros
+from tlambda._types import Array, DType, real_dtype
+from tlambda.kernels._answers import Rows
+from tlambda.kernels._basis import Basis
+from tlambda.kernels._greedy import PROGRESS, Scratch, Search, pursue
+from tlambda.kernels._lanes import padded
+
+_BLOCK_BYTES = 256 << 10  # of correlations: they stay in the cache beside the table
+_FEWEST_BLOCK_ROWS = 64  # that make a matrix product efficient
+_OVERSHOOT = 2
+
+
+def pursuit(case: Case, sweeps: float, most: int | None = None, overshoot: bool = False) -> None:
+    """`most` cuts short the search for an unknown s."""
+    dictionary, terms = case.dictionary, case.terms
+    limits = case.limits if most is None else np.minimum(case.limits, most)
+    # Non-negative fits go on to where atoms are too alike for single precision.
+    first = dictionary.dtype if terms.nonneg else dictionary.narrow_dtype
+    found = _search(case, limits, first, sweeps, overshoot)
+    doubtful = found.outcomes["is_doubtful"]
+    if dictionary.has_columns and first != dictionary.dtype and doubtful.any():
+        found[doubtful] = _search(
+            case[doubtful], limits[doubtful], dictionary.dtype, sweeps, overshoot
+        )
+    np.minimum(case.ceilings, found.outcomes["ceiling"], out=case.ceilings)
+
+    if (unconfirmed := ~found.outcomes["converged"] | (terms.max_iter == 1)).any():
+        part, start = case[unconfirmed], found[unconfirmed]
+        # Single precision leaves small entries for T_λ to find. Other places stay empty.
+        is_close = start.outcomes["misfit"] * dictionary.mean_weight < 1e-9 * part.problems.norms**2
+        room = np.where(is_close & (part.goals < 1e-4), limits[unconfirmed], start.counts)
+        confirmed = quick.rounds(part, room, start, descend=True, most_rounds=terms.max_iter - 1)
+        confirmed.outcomes["iterations"] += 1
+        found[unconfirmed] = confirmed
+    case.offer(case.judged(found))
+
+
+def _search(case: Case, limits: Array, dtype: DType, sweeps: float, overshoot: bool) -> Answers:
+    dictionary, terms, s = case.dictionary, case.terms, int(limits.max())
+    slots = min(_OVERSHOOT * s + 8 if overshoot else s, dictionary.rank) + 1
+    # An unknown s is mostly far below its limit.
+    atoms = dictionary.atoms(dtype, int(np.minimum(limits, 16 if terms.fewest else s).sum()))
+    length, samples = atoms.distances.size, atoms.wide.shape[1]
+    scratch = dictionary.scratch.get(
+        ("greedy", dtype, padded(slots)),
+        lambda: _scratch(dictionary, dtype, padded(slots), length, samples),
+    )
+    scratch = scratch._replace(basis=scratch.basis._replace(rows=scratch.basis.rows[:slots]))
+    search = Search(
+        terms.nonneg,
+        dictionary.has_columns and not (terms.nonneg or overshoot),
+        _OVERSHOOT if overshoot else 0,
+        float(sweeps),
+        terms.rtol,
+        float(np.finfo(dtype).eps) / 2,
+        1 / math.sqrt(dictionary.diagonal),
+        length if len(atoms.table) else length * max(samples, 1),
+    )
+    goals = np.full(len(limits), -1.0)
+    if terms.fewest:
+        allowed = (case.goals * case.problems.norms) ** 2 * (1 - 1e-9) - case.problems.floors
+        goals = np.where(allowed > 0, allowed / dictionary.mean_weight, goals)
+    found = Answers.zeros(len(limits), s, dictionary.dtype)
+    rows = case.rows(found, np.minimum(limits, slots - 1))
+    size = max(_BLOCK_BYTES // (length * dtype.itemsize), _FEWEST_BLOCK_ROWS if samples else 1)
+    z = dictionary.scratch.rows("correlations", min(size, len(limits)), length, dtype)
+    for first in range(0, len(limits), size):
+        block = Rows(*(array[first : first + size] for array in rows))
+        dictionary.correlate(block.c, z[: len(block.c)])
+        pursue(atoms, scratch, z, block, goals[first : first + size], search, terms.watch.state)
+        terms.watch.check()
+    return found
+
+
+def _scratch(
+    dictionary: Dictionary, dtype: DType, slots: int, length: int, samples: int
+) -> Scratch:
+    real = real_dtype(dtype)
+    basis = Basis(
+        aligned_zeros((slots, slots + length), dtype),
+        aligned_zeros((length,), dtype),
+        aligned_zeros((length,), real),
+        aligned_zeros((max(length, slots),), real),
+        aligned_zeros((length,), dtype),
+        (np.arange(2 * slots + 1) == slots).astype(dtype),
+        np.zeros(slots, dtype),
+        aligned_zeros((slots,), dtype),
+        aligned_zeros((3, slots), dtype),
+        np.zeros(slots, np.int64),
+        np.zeros(slots, np.int64),
+    )
+    return Scratch(basis, aligned_zeros((samples,), dictionary.dtype), np.zeros(1, PROGRESS))

@@ -1,0 +1,82 @@
+"""For hard problems: message passing proposes a support, and the quick route judges it."""
+
+import numpy as np
+
+from tlambda._operators.dictionary import REAL, Dictionary
+from tlambda._recovery import quick
+from tlambda._recovery.answers import Answers
+from tlambda._recovery.case import Case
+from tlambda._scratch import aligned_zeros
+from tlambda._types import real_dtype
+from tlambda.kernels._lanes import WIDEST, padded
+from tlambda.kernels._messages import Beliefs, Passing, Prior, pass_messages
+from tlambda.kernels._select import selection_scratch
+
+_MOST_COMPONENTS = 7
+_WIDE_ROUNDS = 2
+
+
+def spread_out(dictionary: Dictionary, nonneg: bool) -> Prior:
+    """Amplitudes of many sizes."""
+    if nonneg:
+        return _prior(dictionary, [0.3, 0.8, 1.6], [0.05, 0.1, 0.4], [0.4, 0.4, 0.2])
+    return _prior(dictionary, [0, 0], [0.4, 1.6])
+
+
+def one_size(dictionary: Dictionary, nonneg: bool) -> Prior:
+    """Narrow peaks at the mean size."""
+    if dictionary.dtype.kind == "c":
+        return _prior(dictionary, 0.95 * np.exp(2j * np.pi * np.arange(6) / 6), [0.1] * 6)
+    return _prior(dictionary, *(([1], [0.03]) if nonneg else ([-1, 1], [0.03] * 2)))
+
+
+def _prior(
+    dictionary: Dictionary, means: object, variances: list[float], shares: object = None
+) -> Prior:
+    shares = [1 / len(variances)] * len(variances) if shares is None else shares
+    return Prior(
+        np.r_[0.0, shares], np.r_[0, means].astype(dictionary.dtype), np.r_[0.0, variances]
+    )
+
+
+def passing(case: Case, start: Prior, steps: int, patience: int) -> None:
+    tight = case if case.dictionary.is_tight else case.restated(case.dictionary.whitened)
+    dictionary, terms = tight.dictionary, case.terms
+    # A fit on all that is at all likely finds the entries that are too small to stand out.
+    room = np.minimum(
+        case.limits + np.maximum(dictionary.rank - case.limits, 0) // 2, dictionary.size
+    )
+    likely = Answers.zeros(len(room), int(room.max()), dictionary.dtype)
+    width, samples = likely.indices.shape[1], tight.problems.c.shape[1]
+    beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width, samples), width)
+    plan = Passing(start, terms.nonneg, not terms.fewest, steps, patience, dictionary.rank)
+    view = dictionary.view(0, terms.watch)
+    pass_messages(view, beliefs, tight.rows(likely, case.limits), plan, terms.watch.state)
+    terms.watch.check()
+
+    wide = quick.rounds(tight, room, likely.largest(room), descend=True, most_rounds=_WIDE_ROUNDS)
+    spent = likely.outcomes["iterations"] + wide.outcomes["iterations"]
+    is_exact = wide.outcomes["residual"] < 1e3 * terms.rounding
+    likely[is_exact] = wide[is_exact]
+    likely.outcomes["iterations"] = spent
+    quick.adopt(case, likely if tight is case else tight.translated(likely))
+
+
+def _beliefs(dictionary: Dictionary, width: int, samples: int) -> Beliefs:
+    narrow, length, count = dictionary.narrow_dtype, padded(dictionary.length), _MOST_COMPONENTS
+    real = real_dtype(narrow)
+    is_entry = aligned_zeros((length,), real)
+    is_entry[: dictionary.length] = dictionary.live()
+    return Beliefs(
+        Prior(np.zeros(count), np.zeros(count, dictionary.dtype), np.zeros(count)),
+        aligned_zeros((length,), narrow),
+        aligned_zeros((length,), narrow),
+        aligned_zeros((length,), narrow),
+        is_entry,
+        aligned_zeros((count, WIDEST), real),
+        aligned_zeros((2 * count, WIDEST), real),
+        aligned_zeros((count, WIDEST), narrow),
+        np.zeros((3, count), real),
+        aligned_zeros((samples,), REAL),
+        *selection_scratch(width),
+    )

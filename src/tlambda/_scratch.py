@@ -1,0 +1,57 @@
+"""Buffers and plans that belong to one thread at a time, and outlive it."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tlambda._types import Array, DType, Shape
+
+CACHE_LINE = 64
+
+Kept = TypeVar("Kept")
+
+
+def aligned_zeros(shape: Shape, dtype: DType) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class _Lease:
+    def __init__(self, spare: list[dict[Any, Any]]) -> None:
+        self._spare = spare
+        try:
+            self.kept = spare.pop()
+        except IndexError:
+            self.kept = {}
+
+    def __del__(self) -> None:
+        self._spare.append(self.kept)
+
+
+class ThreadScratch:
+    """When a thread ends, the next one takes over what it had, so new workers start warm."""
+
+    def __init__(self) -> None:
+        self._local = threading.local()
+        self._spare: list[dict[Any, Any]] = []
+
+    def get(self, name: Any, make: Callable[[], Kept], capacity: int = 0) -> Kept:
+        """This thread's object of that name, made anew if it was made for a smaller capacity."""
+        try:
+            kept = self._local.lease.kept
+        except AttributeError:
+            self._local.lease = _Lease(self._spare)
+            kept = self._local.lease.kept
+        entry = kept.get(name)
+        if entry is None or entry[0] < capacity:
+            entry = kept[name] = capacity, make()
+        return entry[1]
+
+    def rows(self, name: str, count: int, length: int, dtype: DType) -> Array:
+        """Rows that start as zeros, and hold whatever this thread left in them."""
+        return self.get((name, dtype), lambda: aligned_zeros((count, length), dtype), count)[:count]

@@ -1,0 +1,109 @@
+"""What goes into the routes' kernels and comes out of them, one problem a row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._scalars import squared_norm
+
+# In the units of the normalised problem.
+OUTCOME = np.dtype(
+    [
+        ("misfit", np.float64),  # the squared residual that the signal can change
+        ("distance", np.float64),  # ‖c − Aa‖²
+        ("size", np.float64),  # ‖a‖
+        ("change", np.float64),
+        ("step", np.float64),  # the μ that confirmed the answer, or 0
+        ("ceiling", np.float64),  # the misfit of plain greedy choice, where that is promised
+        ("residual", np.float64),  # This and the last three are the judge's, not the kernels'.
+        ("iterations", np.int64),
+        ("converged", np.bool_),
+        ("is_doubtful", np.bool_),  # single precision could not decide a choice
+        ("is_exact", np.bool_),
+        ("feasible", np.bool_),
+        ("has_failed", np.bool_),
+    ],
+    align=True,
+)
+
+
+class Rows(NamedTuple):
+    c: Array  # the samples, viewed as reals
+    limits: Array  # the most non-zeros
+    indices: Array  # The first `counts` of a row are its entries, in any order.
+    values: Array
+    counts: Array
+    outcomes: Array
+
+
+@kernel
+def normalise(b: Array, out: Array, scales: Array, norms: Array) -> None:
+    """out = b/scale for rows of reals, with a norm near 1, or 0, or NaN if they are not finite."""
+    for row in range(b.shape[0]):
+        given, scaled = b[row], out[row]
+        energy = squared_norm(given, given.size)
+        scale, norm = np.sqrt(energy), 1.0
+        if not 1e-280 < energy < 1e280:
+            scale = 0.0
+            for i in range(given.size):
+                scale = max(scale, abs(given[i]))
+            scale = min(max(scale, 1e-300), 1e300)
+        gain = 1 / scale
+        for i in range(given.size):
+            scaled[i] = gain * given[i]
+        if not 1e-280 < energy < 1e280:
+            norm = np.sqrt(squared_norm(scaled, given.size))
+        scales[row], norms[row] = scale, norm if norm < np.inf else np.nan
+
+
+@helper
+def _sort(at: Array, values: Array, count: int) -> None:
+    """Shell's method: most supports are short, and the long ones nearly in order."""
+    gap = 1
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for k in range(gap, count):
+            position, value, slot = at[k], values[k], k
+            while slot >= gap and at[slot - gap] > position:
+                at[slot], values[slot] = at[slot - gap], values[slot - gap]
+                slot -= gap
+            at[slot], values[slot] = position, value
+        gap //= 3
+
+
+@helper
+def _fill(at: Array, values: Array, count: int) -> None:
+    """Make a sorted row full, by adding the lowest unused indices with value 0."""
+    k = count - 1
+    for slot in range(at.size - 1 if count < at.size else -1, -1, -1):
+        if k >= 0 and at[k] >= slot:
+            at[slot], values[slot] = at[k], values[k]
+            k -= 1
+        else:
+            at[slot], values[slot] = slot, 0
+
+
+@kernel
+def publish(
+    indices: Array,
+    values: Array,
+    counts: Array,
+    factors: Array,
+    scales: Array,
+    layout: tuple[int, int],
+    peaks: Array,
+) -> None:
+    """Turn fits into full, sorted rows of the signal, in place; and find their largest parts."""
+    width, pitch = layout
+    for row in range(counts.size):
+        at, a, peak = indices[row], values[row], 0.0
+        for k in range(counts[row]):
+            a[k] = a[k] * (factors[at[k]] if factors.size else 1.0) * scales[row]
+            peak = max(peak, abs(a[k].real), abs(a[k].imag)) if a[k] == a[k] else np.inf
+            at[k] -= at[k] // pitch * (pitch - width) if pitch != width else 0
+        peaks[row] = peak
+        _sort(at, a, counts[row])
+        _fill(at, a, counts[row])

@@ -1,0 +1,158 @@
+"""Fourier samples as kernels see them: tables, one thread's buffers, and pyFFTW's plans on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._fftw import Handle, execute
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._scalars import inner, like, narrowed
+from tlambda.kernels._spectrum import add_sample, clear, fold, sample
+from tlambda.kernels._tiles import Tiles, tiled_product
+
+_FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
+
+
+class Transforms(NamedTuple):
+    """Both directions in one precision. `signal` and `spectrum` share their memory."""
+
+    signal: Array
+    spectrum: Array
+    taps: Array
+    folded_taps: Array
+    read: Array
+    write: Array
+    twiddles: Array
+    forward: Handle
+    folded: Handle
+    backward: Handle
+    dirty: tuple[int, int]  # the width and the pitch, if the inverse leaves litter between them
+
+
+class FourierView(NamedTuple):
+    gradient: Array
+    weights: Array
+    work: int
+    narrow: Transforms
+    wide: Transforms
+    psf: Array  # A*A is the cyclic convolution with it
+    geometry: tuple[int, int, int]  # the last two axes' sizes, and the pitch
+    tiles: Tiles
+
+
+@helper
+def transform_sparse(plans: Transforms, at: Array, values: Array, count: int) -> bool:
+    """Leave the spectrum in the buffer, and say whether in the order of `folded_taps`."""
+    folds = plans.twiddles.shape[1]
+    clear(plans.signal)
+    if folds > 1 and _FOLDING_COST * folds * count <= plans.signal.size:
+        fold(at, values, count, plans.twiddles, plans.spectrum)
+        execute(plans.folded)
+        return True
+    for k in range(count):
+        plans.signal[at[k]] = values[k]
+    execute(plans.forward)
+    return False
+
+
+@helper
+def transform_back(plans: Transforms) -> None:
+    execute(plans.backward)
+    width, pitch = plans.dirty
+    for line in range(plans.signal.size // pitch if width else 0):
+        for i in range(line * pitch + width, (line + 1) * pitch):
+            plans.signal[i] = 0
+
+
+@helper
+def _subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) -> float:
+    spectrum, read, taps = (
+        plans.spectrum,
+        plans.read,
+        plans.folded_taps if is_folded else plans.taps,
+    )
+    misfit = 0.0
+    for k in range(taps.shape[0]):
+        value, at = sample(spectrum, taps, read, k), np.uint64(2 * k)
+        real, imag = c[at] - value.real, c[at + np.uint64(1)] - value.imag
+        r[at], r[at + np.uint64(1)] = real, imag
+        misfit += inner(real, real) + inner(imag, imag)
+    return misfit
+
+
+@kernel
+def sparse_samples(plans: Transforms, at: Array, values: Array, count: int, out: Array) -> None:
+    taps = plans.folded_taps if transform_sparse(plans, at, values, count) else plans.taps
+    for k in range(out.size):
+        out[k] = sample(plans.spectrum, taps, plans.read, k)
+
+
+@helper
+def _adjoint(plans: Transforms, r: Array) -> None:
+    clear(plans.signal)
+    for k in range(plans.taps.shape[0]):
+        at = np.uint64(2 * k)
+        value = narrowed(plans.spectrum, complex(r[at], r[at + np.uint64(1)]))
+        add_sample(plans.spectrum, plans.taps, plans.write, k, value)
+    transform_back(plans)
+
+
+@kernel
+def correlate_rows(plans: Transforms, c: Array, gain: float, out: Array) -> None:
+    for row in range(c.shape[0]):
+        _adjoint(plans, c[row])
+        for i in range(plans.signal.size):
+            out[row, i] = like(out, gain) * plans.signal[i]
+
+
+def subtract(
+    view: FourierView, at: Array, values: Array, count: int, is_wide: bool, c: Array, r: Array
+) -> float:
+    if is_wide:
+        return _subtract_samples(view.wide, transform_sparse(view.wide, at, values, count), c, r)
+    return _subtract_samples(view.narrow, transform_sparse(view.narrow, at, values, count), c, r)
+
+
+def subtract_dense(view: FourierView, x: Array, c: Array, r: Array) -> float:
+    plans = view.narrow
+    for i in range(plans.signal.size):
+        plans.signal[i] = x[i]
+    execute(plans.forward)
+    return _subtract_samples(plans, x.size < 0, c, r)
+
+
+def correlate(
+    view: FourierView, r: Array, is_wide: bool, everywhere: bool, at: Array, count: int, out: Array
+) -> None:
+    if not is_wide:
+        _adjoint(view.narrow, r)
+        for k in range(count):
+            out[k] = view.gradient[at[k]]
+        return
+    signal = view.wide.signal
+    _adjoint(view.wide, r)
+    for k in range(count):
+        out[k] = signal[at[k]]
+    for i in range(signal.size if everywhere else 0):
+        view.gradient[i] = signal[i]
+
+
+def locate(view: FourierView, position: int) -> int:
+    height, _, pitch = view.geometry
+    return (position // pitch % height) << 40 | position % pitch
+
+
+def gram_row(view: FourierView, at: Array, places: Array, own: int, count: int, out: Array) -> None:
+    """Look up the point-spread function at the cyclic differences of the positions."""
+    height, width, pitch = view.geometry
+    position, row, column = at[own], places[own] >> 40, places[own] & (1 << 40) - 1
+    for k in range(count):
+        offset = at[k] - position
+        offset += width if places[k] & (1 << 40) - 1 < column else 0
+        offset += height * pitch if places[k] >> 40 < row else 0
+        out[k] = view.psf[np.uint64(offset + (view.psf.size if offset < 0 else 0))]
+
+
+def fast_product(view: FourierView, at: Array, vector: Array, count: int, out: Array) -> bool:
+    return tiled_product(view.tiles, at, vector, count, out)

@@ -1,0 +1,330 @@
+"""The greedy route, for a chunk of rows: order-recursive matching pursuit, then single swaps.
+
+Adding atom j takes |cⱼ|²/dⱼ off the misfit. In single precision every choice can be checked
+against what rounding could hide, and a row with a doubtful one is left for double precision.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._answers import Rows
+from tlambda.kernels._basis import FREE, Atoms, Basis, accept, propose, removal_costs, remove
+from tlambda.kernels._bits import trailing_zeros
+from tlambda.kernels._columns import dot, subtract_columns
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._lanes import (
+    at_least,
+    conjugate,
+    largest,
+    load,
+    mask_above,
+    power,
+    store,
+    total,
+    where_above,
+    width,
+    zeros,
+)
+from tlambda.kernels._scalars import inner, squared_norm
+from tlambda.kernels._watch import is_stopped
+
+# Entries this many times the data's size cancel each other. See `_pays`.
+CANCELLING = 5.0
+
+PROGRESS = np.dtype(
+    [
+        ("energy", np.float64),  # ‖c‖²
+        ("misfit", np.float64),
+        ("slack", np.float64),  # how wrong that can be
+        ("size", np.float64),  # ‖x‖²
+        ("spread", np.float64),  # about the trace of the inverse Gram matrix
+        ("goal", np.float64),  # the misfit at which to stop, or −1
+        ("change", np.float64),
+        ("count", np.int64),
+        ("newest", np.int64),  # the slot filled last
+        ("is_doubtful", np.bool_),
+    ],
+    align=True,
+)
+
+
+class Search(NamedTuple):
+    nonneg: bool
+    is_strict: bool  # growth must be plain order-recursive pursuit's, cancelling or not
+    overshoot: int  # grow to this many times the limit, and a few more, before cutting back
+    sweeps: float  # how often, at most, to try a swap for each entry
+    rtol: float
+    eps: float  # of the search's precision
+    gain: float  # the atoms are this times the columns of A
+    work: int  # multiplications for a row of A*A
+
+
+class Scratch(NamedTuple):
+    basis: Basis
+    remainder: Array
+    progress: Array
+
+
+@helper
+def _pays(misfit: float, size: float, now: Any) -> bool:
+    """Whether a new fit is better, if entries that cancel must lower the misfit in proportion."""
+    usual = CANCELLING**2 * now.energy
+    return misfit * max(size, usual) < now.misfit * max(now.size, usual) or size <= usual
+
+
+@helper
+def _score(basis: Basis, count: int, slot: int, margins: tuple[float, ...]) -> tuple[float, float]:
+    """Write each atom's gain, as if `slot` (unless FREE) were removed first.
+
+    Returns the best gain, and the cost of that removal.
+    """
+    floor, extra, shift, cutoff, spanned = margins
+    rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
+    first, released, best = count, 0 * basis.x[0], zeros(basis.d)
+    if slot != FREE:
+        first, spread = basis.first[slot], 0.0
+        for k in range(first, count):
+            spread += inner(rows[k, slot], rows[k, slot])
+        scale = 1 / np.sqrt(spread)
+        released = basis.x[slot] * scale
+        for k in range(first, count):
+            weights[k] = rows[k, slot].conjugate() * scale
+    for block in range(0, basis.c.size, width(rows)):
+        c, d = load(basis.c, block), load(basis.d, block)
+        if first < count:
+            own = zeros(rows)
+            for k in range(first, count):
+                own += load(rows, k * pitch + slots + block) * weights[k]
+            c, d = c + own * released, d + power(own)
+        gains = where_above(d, cutoff, (power(at_least(c, floor)) + extra) / (d + shift), spanned)
+        store(basis.scores, block, gains)
+        best = at_least(gains, best)
+    return largest(best), inner(released, released)
+
+
+@helper
+def _above(basis: Basis, bound: float) -> tuple[int, bool]:
+    """The first atom whose score is above the bound, and whether another is."""
+    found: Any = -1
+    has_rival = False
+    for block in range(0, basis.c.size, width(basis.d)):
+        hits = mask_above(load(basis.scores, block), bound)
+        if hits:
+            has_rival |= found >= 0 or hits & (hits - np.uint64(1)) != 0
+            found = found if found >= 0 else block + np.int64(trailing_zeros(hits))
+    return found, has_rival
+
+
+@helper
+def _settle(atoms: Atoms, scratch: Scratch, rows: Rows, row: int, search: Search) -> None:
+    """Write the answer out and find its true misfit. A matrix's columns refine it to rounding."""
+    basis, now, r = scratch.basis, scratch.progress[0], scratch.remainder
+    at, a, count, held = rows.indices[row], rows.values[row], 0, basis.rows
+    for slot in range(held.shape[0]):
+        if basis.at[slot] != FREE:
+            at[count], a[count] = basis.at[slot], basis.x[slot] * search.gain
+            count += 1
+    if atoms.wide.shape[0] == 0:  # The rows are orthonormal, so ‖A*r‖ = ‖r‖.
+        now.misfit = squared_norm(basis.c, basis.c.size) / search.gain**2
+        return
+    c, slope, step, last = rows.c[row].view(a.dtype), basis.weights[1], basis.weights[2], 0.0
+    for _ in range(8):
+        for i in range(r.size):
+            r[i] = c[i]
+        subtract_columns(atoms.wide, at, a, count, r)
+        now.misfit, now.change, length, k = squared_norm(r, r.size), 0.0, 0.0, 0
+        for block in range(0, basis.x.size, width(held)):
+            store(slope, block, zeros(held))
+            store(step, block, zeros(held))
+        for slot in range(held.shape[0]):
+            if basis.at[slot] != FREE:
+                slope[slot] = dot(atoms.wide[basis.at[slot]], r)
+                now.change += inner(slope[slot], slope[slot])
+        for first in range(0, count * held.shape[1], held.shape[1]):
+            along = zeros(held)
+            for block in range(0, basis.x.size, width(held)):
+                along += conjugate(load(held, first + block)) * load(slope, block)
+            share = total(along)
+            for block in range(0, basis.x.size, width(held)):
+                store(step, block, load(step, block) + load(held, first + block) * share)
+        for slot in range(held.shape[0]):
+            if basis.at[slot] != FREE:
+                a[k] += step[slot]
+                length += inner(step[slot], step[slot])
+                k += 1
+        # Corrections shrink geometrically, until they are rounding themselves.
+        following = length * length / last if last > 0 else length
+        if following <= (search.rtol / 100) ** 2 * now.size or 0 < last < 4 * length:
+            break
+        last = length
+
+
+@helper
+def _mend_signs(basis: Basis, now: Any) -> None:
+    """From the last non-negative fit towards x, drop whatever reaches zero (Lawson and Hanson)."""
+    before = basis.weights[2]
+    while True:
+        back, leaving = 0.0, FREE
+        for slot in range(basis.rows.shape[0]):
+            x = basis.x[slot].real
+            if basis.at[slot] != FREE and x < 0 and x / (x - before[slot].real) >= back:
+                back, leaving = x / (x - before[slot].real), slot
+        if leaving == FREE:
+            now.size = squared_norm(basis.x, basis.x.size)
+            return
+        for slot in range(basis.rows.shape[0]):
+            before[slot] = max((basis.x[slot] + back * (before[slot] - basis.x[slot])).real, 0)
+        now.misfit += remove(basis, now.count, leaving)
+        now.count -= 1
+
+
+@helper
+def _remember_signs(basis: Basis) -> None:
+    for block in range(0, basis.x.size, width(basis.x)):
+        store(basis.weights[2], block, load(basis.x, block))
+
+
+@helper
+def _grow(
+    atoms: Atoms, scratch: Scratch, rows: Rows, row: int, limit: int, search: Search, watch: Array
+) -> None:
+    basis, now, eps = scratch.basis, scratch.progress[0], search.eps
+    checks = search.is_strict and eps > 1e-10
+    floor = 0.0 if search.nonneg else -np.inf
+    negligible = max((search.rtol / 4) ** 2 / max(limit, 1), 200 * eps * eps) * now.energy
+    for _ in range(4 * limit + 64):
+        if abs(now.misfit - now.goal) < now.slack:
+            _settle(atoms, scratch, rows, row, search)
+            now.slack = 16 * eps * np.sqrt(now.misfit * (now.energy + now.size))
+        if now.count >= limit or now.misfit <= now.goal:
+            return
+        if is_stopped(watch, search.work + now.count * basis.c.size):
+            return
+        # (|c| + δ)² ≤ (1 + κ)|c|² + δ²/κ bounds a gain, with κ = 2e-5 and δ the error of c.
+        extra = 3e-9 * max(now.energy, now.size) if checks else 0.0
+        blur = 2 * eps * (4 + now.spread) if checks else 0.0
+        cutoff, spanned = (2 * blur, 1e30) if checks else (1000 * eps, 0.0)
+        best = _score(basis, now.count, FREE, (floor, extra, -blur, cutoff, spanned))[0]
+        if not best > negligible:
+            return
+        j = _above(basis, best * (1 - max(4 * eps, 1e-12)))[0]
+        if checks:
+            least = (inner(basis.c[j], basis.c[j]) - extra) / (abs(basis.d[j]) + blur)
+            if best > 1e29 or least <= 0 or _above(basis, least * (1 - 4e-5))[1]:
+                now.is_doubtful = True
+                return
+        slot, spread, size, lowest = propose(basis, now.count, j)
+        is_spanned = 16 * eps * spread > 1
+        if is_spanned or not (search.is_strict or _pays(now.misfit - best, size, now)):
+            basis.d[j] = np.inf
+            continue
+        if search.nonneg:
+            _remember_signs(basis)
+        now.misfit -= accept(atoms, basis, now.count, j, slot)
+        now.count, now.size, now.spread, now.newest = now.count + 1, size, now.spread + spread, slot
+        if search.nonneg and lowest < 0:
+            _mend_signs(basis, now)
+
+
+@helper
+def _shrink(basis: Basis, now: Any, limit: int, nonneg: bool) -> None:
+    """Drop the cheapest entries, down to the limit, and further while the goal is still met."""
+    while now.count > limit or (now.count > 1 and now.misfit < now.goal):
+        removal_costs(basis, now.count, basis.scores)
+        cheapest = 0
+        for slot in range(basis.rows.shape[0]):
+            cheapest = slot if basis.scores[slot] < basis.scores[cheapest] else cheapest
+        if now.count <= limit and now.misfit + basis.scores[cheapest] > now.goal - now.slack:
+            return
+        _remember_signs(basis)
+        now.misfit += remove(basis, now.count, cheapest)
+        now.count, now.size, now.newest = now.count - 1, squared_norm(basis.x, basis.x.size), FREE
+        if nonneg:
+            _mend_signs(basis, now)
+
+
+@helper
+def _swap(atoms: Atoms, basis: Basis, now: Any, search: Search, watch: Array) -> None:
+    """Go round the entries, and give each one's place to the atom that serves best there."""
+    blur, count = 4 * search.eps * (4 + now.spread), now.count
+    margins = (0.0 if search.nonneg else -np.inf, 0.0, blur, 1000 * search.eps, 0.0)
+    slot, trials, kept = -1, 0, 0 if now.newest == FREE else 1
+    while kept < count and trials < search.sweeps * count:
+        slot = slot + 1 if slot + 1 < basis.rows.shape[0] else 0
+        if basis.at[slot] == FREE or slot == now.newest:
+            continue
+        if is_stopped(watch, count * basis.c.size):
+            return
+        best, cost = _score(basis, count, slot, margins)
+        trials, kept = trials + 1, kept + 1
+        if not best > cost * (1 + blur) + 100 * search.eps * np.sqrt(best * now.energy):
+            continue
+        j, leaving = _above(basis, best * (1 - max(4 * search.eps, 1e-12)))[0], basis.at[slot]
+        misfit = now.misfit + remove(basis, count, slot)
+        free, spread, size, lowest = propose(basis, count - 1, j)
+        is_sound = 16 * search.eps * spread < 1 and not (search.nonneg and lowest < 0)
+        if is_sound and _pays(misfit - best, size, now):
+            kept, now.newest = 1, free
+        else:
+            j, now.newest = leaving, FREE
+            free, spread, size, lowest = propose(basis, count - 1, j)
+        now.misfit, now.size = misfit - accept(atoms, basis, count - 1, j, free), size
+
+
+@kernel
+def pursue(
+    atoms: Atoms, scratch: Scratch, z: Array, rows: Rows, goals: Array, search: Search, watch: Array
+) -> None:
+    """Solve each row, given z, its correlations with the atoms."""
+    basis, now = scratch.basis, scratch.progress[0]
+    for row in range(rows.counts.size):
+        for block in range(0, basis.c.size, width(z)):
+            store(basis.c, block, load(z, row * z.shape[1] + block))
+            store(basis.d, block, load(atoms.distances, block))
+        for block in range(0, basis.x.size, width(z)):
+            store(basis.x, block, zeros(z))
+        for slot in range(basis.rows.shape[0]):
+            basis.at[slot] = FREE
+        now.energy = now.misfit = squared_norm(rows.c[row], rows.c.shape[1])
+        now.slack, now.goal, now.change = 64 * search.eps * now.energy, goals[row], np.inf
+        now.size, now.spread, now.count, now.newest, now.is_doubtful = 0.0, 0.0, 0, FREE, False
+        limit, outcome = rows.limits[row], rows.outcomes[row]
+
+        if search.overshoot:
+            reach = min(search.overshoot * limit + 8, basis.rows.shape[0] - 1)
+            _grow(atoms, scratch, rows, row, reach, search, watch)
+            _shrink(basis, now, limit, search.nonneg)
+        _grow(atoms, scratch, rows, row, limit, search, watch)
+        ceiling = now.misfit - now.slack
+        is_full = now.count == limit or now.misfit <= now.goal
+        if is_full and not now.is_doubtful and (now.misfit > now.slack or search.eps < 1e-10):
+            _shrink(basis, now, limit, search.nonneg)
+            _swap(atoms, basis, now, search, watch)
+            _shrink(basis, now, limit, search.nonneg)
+        _settle(atoms, scratch, rows, row, search)
+
+        at, a, kept, weakest = rows.indices[row], rows.values[row], 0, np.inf
+        size = squared_norm(a, now.count)
+        for k in range(now.count):
+            is_barred = search.nonneg and a[k].real < 0
+            if inner(a[k], a[k]) * now.count > (search.rtol / 4) ** 2 * size and not is_barred:
+                at[kept], a[kept], weakest = at[k], a[k], min(weakest, inner(a[k], a[k]))
+                kept += 1
+        rows.counts[row] = kept
+
+        # A plain step with μ = 1/2, which is safe for any two atoms, confirms the support.
+        strongest, floor = zeros(basis.d), 0.0 if search.nonneg else -np.inf
+        for block in range(0, basis.c.size, width(z)):
+            strongest = at_least(power(at_least(load(basis.c, block), floor)), strongest)
+        entering = largest(strongest) / 4
+        is_exact = now.misfit <= search.rtol**2 * now.energy
+        stands = entering <= max(weakest if is_full else 0.0, search.rtol**2 * size)
+        outcome["converged"] = atoms.wide.shape[0] > 0 and (is_exact or stands)
+        is_short = not is_full or (now.misfit > now.goal >= 0 and now.count < limit)
+        outcome["is_doubtful"] = (now.is_doubtful or is_short) and not is_exact
+        outcome["misfit"] = outcome["distance"] = now.misfit
+        outcome["size"], outcome["change"] = np.sqrt(size), np.sqrt(now.change) / 2
+        outcome["step"], outcome["iterations"] = 0.0, 2
+        outcome["ceiling"] = max(ceiling, now.misfit) if search.is_strict else np.inf

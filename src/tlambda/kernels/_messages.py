@@ -1,0 +1,174 @@
+"""Message passing (orthogonal AMP) for an operator with orthonormal rows, in single precision.
+
+It is a Peaceman-Rachford iteration whose relaxation comes from the data. The projection's output
+is taken for the signal plus white noise of variance τ, and cleaned under a prior that is zero or
+else a mixture of Gaussians. One EM update a step learns that mixture, and the data's noise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._answers import Rows
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._lanes import at_least, load, power, store, total, width, zeros
+from tlambda.kernels._scalars import inner, is_complex, squared_norm
+from tlambda.kernels._select import MODULUS, select
+from tlambda.kernels._views import View, correlate, subtract_dense
+from tlambda.kernels._watch import is_stopped
+
+_DAMPING, _MOST_FEEDBACK = 0.8, 0.95
+_FOUND = 1e-7  # τ has fallen by this factor
+
+
+class Prior(NamedTuple):
+    """Component 0 is the zero. The rest are given for entries of unit mean square."""
+
+    shares: Array
+    means: Array
+    variances: Array
+
+
+class Passing(NamedTuple):
+    start: Prior
+    nonneg: bool
+    knows_s: bool
+    most_steps: int
+    patience: int  # steps without a new low of τ that end a run
+    rank: int
+
+
+class Beliefs(NamedTuple):
+    """One thread's scratch. Signals are padded to whole lanes."""
+
+    prior: Prior
+    x: Array
+    seen: Array  # the projection's output
+    estimate: Array
+    is_entry: Array  # 1, and 0 in the padding
+    odds: Array  # one row of lanes a component
+    sums: Array  # likewise, of the weights and of the weighted squared deviations
+    drifts: Array  # and of the weighted deviations
+    terms: Array  # for each component: its log-likelihood at the mean, 1/(2·variance), its gain
+    remainder: Array
+    found: Array
+    keys: Array
+
+
+@helper
+def _clean(beliefs: Beliefs, tau: float, components: int, floor: float) -> float:
+    """Write the posterior means, gather what EM needs, and return the total posterior variance."""
+    prior, terms, odds, sums, drifts = (
+        beliefs.prior,
+        beliefs.terms,
+        beliefs.odds,
+        beliefs.sums,
+        beliefs.drifts,
+    )
+    half, step = 1.0 if is_complex(beliefs.x) else 0.5, width(odds)
+    for k in range(components):
+        spread = prior.variances[k] + tau
+        terms[0, k] = np.log(prior.shares[k]) - half * np.log(spread)
+        terms[1, k], terms[2, k] = half / spread, prior.variances[k] / spread
+        store(sums, 2 * k * step, zeros(sums))
+        store(sums, (2 * k + 1) * step, zeros(sums))
+        store(drifts, k * step, zeros(drifts))
+    doubt = zeros(odds)
+    for block in range(0, beliefs.x.size, step):
+        seen, top, whole = load(beliefs.seen, block), zeros(odds) - np.inf, zeros(odds)
+        for k in range(components):
+            likelihood = terms[0, k] - power(seen - prior.means[k]) * terms[1, k]
+            store(odds, k * step, likelihood)
+            top = at_least(likelihood, top)
+        for k in range(components):
+            # exp(t) as (1 + u + u²/2)³², with u = t/32, which is good to 1% where it matters.
+            u = at_least(load(odds, k * step) - top, -30.0) * (1 / 32)
+            weight = 1 + u * (1 + 0.5 * u)
+            for _ in range(5):
+                weight = weight * weight
+            weight = at_least(weight - 1e-9, 0.0)
+            store(odds, k * step, weight)
+            whole += weight
+        share, mean, second = load(beliefs.is_entry, block) / whole, zeros(drifts), zeros(odds)
+        for k in range(components):
+            weight, away = load(odds, k * step) * share, seen - prior.means[k]
+            value = away * terms[2, k] + prior.means[k]
+            mean += value * weight
+            second += (power(value) + terms[2, k] * tau) * weight
+            store(sums, 2 * k * step, load(sums, 2 * k * step) + weight)
+            store(sums, (2 * k + 1) * step, load(sums, (2 * k + 1) * step) + power(away) * weight)
+            store(drifts, k * step, load(drifts, k * step) + away * weight)
+        doubt += at_least(second - power(mean), 0.0)
+        store(beliefs.estimate, block, at_least(mean, floor))
+    return total(doubt)
+
+
+@helper
+def _learn(beliefs: Beliefs, tau: float, components: int, n: float, most: float) -> None:
+    """One EM update, with at most a share `most` of non-zeros."""
+    prior, step, used = beliefs.prior, width(beliefs.sums), 0.0
+    for k in range(1, components):
+        weight, gain = total(load(beliefs.sums, 2 * k * step)) + 1e-6, beliefs.terms[2, k]
+        drift = total(load(beliefs.drifts, k * step)) / weight
+        scatter = total(load(beliefs.sums, (2 * k + 1) * step)) / weight - inner(drift, drift)
+        prior.means[k] += gain * drift
+        prior.variances[k] = gain * tau + gain * gain * max(scatter, 0.0)
+        prior.shares[k] = weight / n
+        used += weight / n
+    for k in range(1, components):
+        prior.shares[k] *= min(1.0, most / used)
+    prior.shares[0] = 1 - min(used, most)
+
+
+@kernel
+def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing, watch: Array) -> None:
+    """List each row's largest estimates, as many as there is room for, and its noise as `misfit`.
+
+    `size` is the number of non-zeros that it believes in.
+    """
+    prior, start, x, r, m = beliefs.prior, plan.start, beliefs.x, beliefs.remainder, plan.rank
+    n, components = squared_norm(beliefs.is_entry, beliefs.is_entry.size), start.shares.size
+    for row in range(rows.counts.size):
+        c, outcome, most = rows.c[row], rows.outcomes[row], min(rows.limits[row] / n, 0.9)
+        used, misfit = most if plan.knows_s else 0.7 * most, squared_norm(c, c.size)
+        amplitude = np.sqrt(misfit / (m * used))
+        for k in range(components):
+            prior.shares[k] = used * start.shares[k] if k else 1 - used
+            prior.means[k] = amplitude * start.means[k]
+            prior.variances[k] = amplitude * amplitude * start.variances[k]
+        for block in range(0, x.size, width(x)):
+            store(x, block, zeros(x))
+        first = lowest = misfit
+        noise, expected, steps, waited = 0.0, misfit / m, 0, 0
+        remainder: Any = c
+        while not is_stopped(watch, 2 * view.work):
+            correlate(
+                view, remainder, steps < 0, steps >= 0, beliefs.found, 0 * steps, rows.values[row]
+            )
+            for i in range(view.gradient.size):
+                beliefs.seen[i] = x[i] + np.float32(n / m) * view.gradient[i]
+            # What the misfit has beyond the error that the last step expected is noise.
+            noise += 0.3 * (max(misfit / m - expected, 0.0) - noise)
+            tau = max((n / m - 1) * misfit / m + min(noise, misfit / m), 1e-12 * first / m)
+            doubt = _clean(beliefs, tau, components, 0.0 if plan.nonneg else -np.inf) / n
+            _learn(beliefs, tau, components, n, most)
+            steps += 1
+            if steps == plan.most_steps or waited == plan.patience or not misfit > _FOUND * first:
+                break
+            feedback = min(doubt / tau, _MOST_FEEDBACK)
+            expected, gain = tau * feedback / (1 - feedback), _DAMPING / (1 - feedback)
+            for block in range(0, x.size, width(x)):
+                fresh = load(beliefs.estimate, block) - load(beliefs.seen, block) * feedback
+                store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
+            remainder, misfit = r, subtract_dense(view, x, c, r)
+            waited = 0 if misfit < 0.97 * lowest else waited + 1
+            lowest = misfit if waited == 0 else lowest
+        room, at = rows.indices.shape[1], beliefs.found
+        count = rows.counts[row] = select(
+            beliefs.estimate, None, room, MODULUS, 0.0, at, beliefs.keys
+        )[0]
+        for k in range(count):
+            rows.indices[row, k], rows.values[row, k] = at[k], beliefs.estimate[at[k]]
+        outcome["misfit"], outcome["size"] = misfit, (1 - prior.shares[0]) * n
+        outcome["iterations"] = steps
