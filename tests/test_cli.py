@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from scipy.io import loadmat, savemat
 from test_files import save_v73
 
 import tlambda as tl
+from tlambda._cli.flags import parser
+from tlambda._cli.messages import with_flags
 
 PROBLEM = tl.problems.fourier((12, 20), 90, 5, batch=4)
 MASK, B, X = PROBLEM.mask, PROBLEM.b, PROBLEM.x
@@ -249,3 +252,143 @@ def test_the_proxtoolbox_files_as_they_are(command, outside_data):
     line = f"phase --magnitudes {stem}_rt_data.mat --support {stem}_S.mat --nonneg --out x.npz"
     assert command(line)[::2] == (0, "")
     assert tl.load_result("x.npz")["residual"] < 0.2
+
+
+@pytest.mark.parametrize("shape", [(40,), (5, 8)])
+@pytest.mark.parametrize("real", ["--real", ""])
+def test_one_signal_as_csv(command, shape, real):
+    problem = tl.problems.fourier(shape, 24, 2, dtype=float if real else complex)
+    np.savez("p.npz", mask=problem.mask, b=problem.b)
+    for out in ("x.csv", "x.npz"):
+        line = f"recover --mask p.npz:mask --data p.npz:b --sparsity 2 {real} --out {out}"
+        assert command(line)[::2] == (0, "")
+    x = tl.load_result("x.npz")["x"]
+    if len(shape) == 1 and not real:
+        x = np.c_[x.real, x.imag]
+    np.testing.assert_array_equal(np.loadtxt("x.csv", x.dtype, delimiter=","), x, strict=True)
+
+
+def test_csv_is_refused_before_solving_where_it_cannot_hold_the_result(command):
+    np.save("cube.npy", np.ones((2, 3, 4)))
+    for inputs in ("mask.csv --data a.npz:rows", "cube.npy --data cube.npy"):
+        code, _, errors = command(f"recover --mask {inputs} --sparsity 2 --out x.csv")
+        assert (code, "--out: x.csv: CSV holds one signal" in errors) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--data absent.npy --sparsity 2", "--data absent.npy: no such file"),
+        ("--data b.txt --sparsity 2 --workers 0", "--workers must be at least 1"),
+        ("--data b.txt --sparsity -2", "--sparsity: expected a whole number"),
+        ("--data b.txt --sparsity 2 --unknown", "--unknown"),
+    ],
+)
+def test_json_reports_errors(command, flags, message):
+    code, text, errors = command(f"recover --mask mask.csv {flags} --json")
+    assert (code, message in json.loads(text)["error"], message in errors) == (2, True, True)
+
+
+def test_json_lists_the_rows_that_failed(command):
+    np.save("rows.npy", [B[0], np.nan * B[1], B[2], B[3][::-1]])
+    code, text, _ = command(f"recover --mask mask.csv --data rows.npy {SOLVE} --json")
+    summary = json.loads(text)
+    assert (code, summary["failed_rows"]) == (3, [1, 3])
+    assert "(rows 1, 3)" in summary["error"]
+    assert summary["warnings"][0].startswith("--data rows.npy contains NaN")
+    summary = json.loads(
+        command("recover --mask mask.csv --data a.npz:rows --sparsity 6 --json")[1]
+    )
+    assert (summary["failed_rows"], summary["error"], summary["warnings"]) == ([], None, [])
+
+
+@pytest.mark.parametrize(
+    ("library", "shown"),
+    [
+        (
+            "noise of 2 accepts anything; pass `misfit`",
+            "--noise of 2 accepts anything; pass --misfit",
+        ),
+        ("with s=30, or s=None (real=True).", "with --sparsity 30, or --sparsity auto (--real)."),
+        ("Check real=, effort='fast' and rtol=", "Check --real, --effort fast and rtol="),
+        ("b has noise in it", "--data s=3.npy has noise in it"),
+        ("--data s=3.npy: no such file", "--data s=3.npy: no such file"),
+    ],
+)
+def test_arguments_are_shown_as_flags(library, shown):
+    line = "recover --mask m --data s=3.npy --sparsity 3"
+    assert with_flags(library, parser("").parse_args(line.split())) == shown
+
+
+@pytest.mark.parametrize("rows", [0, slice(None)])
+@pytest.mark.parametrize("sparsity", ["5", "auto"])
+def test_rounded_text_fits_as_far_as_its_digits_explain(command, rows, sparsity):
+    problem = tl.problems.gaussian(40, 70, 5, batch=3)
+    np.save("M.npy", problem.matrix)
+    line = f"recover --matrix M.npy --data b.csv --sparsity {sparsity} --out x.npz --force"
+    np.savetxt("b.csv", problem.b[rows], "%.5f", ",")
+    assert command(line)[::2] == (0, "")
+    assert np.array_equal(stored_signals() != 0, np.atleast_2d(problem.x[rows] != 0))
+    assert command(f"{line} --noise 0 --effort fast")[0] == 3
+    np.savetxt("b.csv", problem.b[rows] + 1e-3, "%.5f", ",")
+    assert command(f"{line} --effort fast")[0] == 3
+
+
+@pytest.mark.parametrize("rows", [0, slice(None)])
+@pytest.mark.parametrize("flag", ["--noise", "--misfit"])
+def test_a_close_fit_names_the_level_that_accepts_it(command, rng, rows, flag):
+    np.save("noisy.npy", (B + 0.01 * reference.random(rng, B.shape, complex))[rows])
+    line = "recover --mask mask.csv --data noisy.npy --sparsity 5 --effort fast"
+    code, _, errors = command(f"{line} {flag} 1e-9")
+    level = float(re.search(rf"{flag} (\S+) accepts it", errors)[1])
+    assert (code, "tlambda reconstruct" in errors) == (3, True)
+    assert command(f"{line} {flag} {level}")[0] == 0
+    assert command(f"{line} {flag} {level / 1.2}")[0] == 3
+
+
+@pytest.mark.parametrize("flags", ["--inverse", "--centered-signal", "--inverse --centered-signal"])
+def test_hints_keep_the_other_conventions(command, flags):
+    problem = tl.problems.fourier((15, 17), 120, 4)
+    given = {"inverse": "inverse" in flags, "centered_signal": "signal" in flags}
+    b = tl.PartialFourier(problem.mask, centered=True, **given).forward(np.abs(problem.x))
+    np.savez("c.npz", mask=problem.mask, b=b)
+    line = f"recover --mask c.npz:mask --data c.npz:b --nonneg --sparsity 4 {flags} --effort fast"
+    assert "--centered was not given: changing that" in command(line)[2]
+    assert command(f"{line} --centered --out x.npz")[::2] == (0, "")
+    assert_close(stored_signals()[0], np.abs(problem.x))
+
+
+def test_settings_by_row(command, rng):
+    sizes = np.array([0.001, 0.01, 0.1, 100])
+    noise = reference.random(rng, B.shape, complex)
+    np.save("noisy.npy", B + sizes[:, None] * noise / np.linalg.norm(noise, axis=1)[:, None])
+    np.savetxt("misfit.csv", 2 * sizes, header="misfit", comments="")
+    np.save("noise.npy", np.minimum(0.99, 2 * sizes / np.linalg.norm(B, axis=1)))
+    np.savetxt("s.txt", [[5, 2, 0, 1]], "%d", ",")
+    line = "recover --mask mask.csv --real --data noisy.npy --out x.npz --force --effort fast"
+
+    def counts():
+        return np.count_nonzero(stored_signals(), axis=(1, 2)).tolist()
+
+    assert command(f"{line} --sparsity auto --misfit misfit.csv")[::2] == (0, "")
+    assert counts() == [5, 5, 5, 0]
+    assert command(f"{line} --sparsity auto --noise noise.npy")[0] == 0
+    assert counts()[:3] == [5, 5, 5]
+    code, text, _ = command(f"{line} --sparsity s.txt --misfit 0.5 --json")
+    assert (code, counts(), json.loads(text)["failed_rows"]) == (3, [5, 2, 0, 1], [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("flags", "text", "message"),
+    [
+        ("--sparsity", "1\n2\n3", "--sparsity v.txt has shape (3, 1), but it needs one number for"),
+        ("--sparsity", "1\n2.5\n3\n4", "not a whole number (first at line 2"),
+        ("--sparsity 3 --noise", "1\n2\n-3\n4", "--noise v.txt contains a negative value"),
+        ("--sparsity 3 --misfit", "1\n2\nnan\n4", "--misfit v.txt contains NaN"),
+        ("--sparsity 3 --noise 0.1 --misfit", "1\n2\n3\n4", "not allowed with"),
+    ],
+)
+def test_bad_settings_by_row(command, flags, text, message):
+    Path("v.txt").write_text(text)
+    code, _, errors = command(f"recover --mask mask.csv --data a.npz:rows {flags} v.txt")
+    assert (code, message in errors) == (2, True)

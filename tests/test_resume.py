@@ -1,4 +1,4 @@
-"""Real kills of a batch of 2,000 of the paper's problems."""
+"""Interrupted batches, with real kills of one of 2,000 of the paper's problems."""
 
 import os
 import re
@@ -9,9 +9,13 @@ import time
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import assert_close
 
 import tlambda as tl
+from tlambda._batches import Gathered
+from tlambda._files.journal import Journal
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
 TOTAL = 2000
@@ -118,6 +122,94 @@ def test_resuming_redoes_nothing_and_refuses_other_data(command, monkeypatch):
     np.save("b.npy", 2 * problem.b)
     assert "different data" in command(f"{line} --force")[2]
     np.save("b.npy", problem.b)
-    monkeypatch.setattr("tlambda._recovery.chunks.ChunkSolver.__call__", None)
+    monkeypatch.setattr(Journal, "add", None)
     assert command(line)[::2] == (0, "tlambda: resuming with 40 of 40 done\n")
     assert sorted(os.listdir()) == ["M.npy", "b.npy", "x.npz"]
+
+
+@pytest.fixture
+def small(command):
+    problem = tl.problems.fourier((41,), 26, 3, batch=32)
+    np.save("mask.npy", problem.mask)
+    np.save("b.npy", problem.b)
+    return problem, "recover --mask mask.npy --data b.npy --real --workers 1 --out x.npz"
+
+
+def run_with(command, line, after_each_chunk):
+    add = Journal.add
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Journal, "add", lambda *chunk: (add(*chunk), after_each_chunk(chunk[1])))
+        return command(line)
+
+
+def interrupt_midway(rows):
+    if rows.stop >= 16:
+        raise KeyboardInterrupt
+
+
+def dense(result):
+    x = np.zeros((len(result["values"]), 41))
+    np.put_along_axis(x, result["indices"], result["values"], axis=1)
+    assert (np.diff(result["indices"]) > 0).all()
+    return x
+
+
+def test_settings_by_row_resume_and_count_by_content(command, small):
+    problem, line = small
+    x = np.where(np.arange(32)[:, None] < 20, problem.x * (problem.x > 0), problem.x)
+    x[:20, 0] = 0  # The journal's rows are narrower than the later ones.
+    x[20:, [0, 1]] = 1
+    np.save("b.npy", [problem.op.forward(row) for row in x])
+    np.save("levels.npy", levels := np.linspace(1e-9, 2e-9, 32))
+    line += " --sparsity auto"
+    assert run_with(command, f"{line} --misfit levels.npy", interrupt_midway)[0] == 130
+    np.save("other.npy", 2 * levels)
+    for flags, name in [
+        ("--misfit other.npy", "misfit"),
+        ("--misfit 1e-9", "misfit"),
+        ("--noise levels.npy", "noise"),
+        ("--misfit levels.npy --inverse", "--inverse"),
+    ]:
+        code, _, errors = command(f"{line} {flags}")
+        assert (code, name in errors.partition("with different")[2]) == (2, True)
+    os.rename("levels.npy", "renamed.npy")
+    code, _, errors = command(f"{line} --misfit renamed.npy --workers 2")
+    assert (code, "resuming with 16 of 32 done" in errors) == (0, True)
+    assert_close(dense(tl.load_result("x.npz")), x, 1e-10)
+
+
+@pytest.mark.parametrize("replace", [lambda b: 2 * b, lambda b: b[:1]], ids=["other", "shorter"])
+def test_an_input_that_is_saved_over_stops_the_batch(command, small, replace):
+    problem, line = small
+    line += " --sparsity 3"
+    code, _, errors = run_with(command, line, lambda rows: np.save("b.npy", replace(problem.b)))
+    assert (code, "--data b.npy" in errors, "of the old content" in errors) == (2, True, True)
+    assert sorted(os.listdir()) == ["b.npy", "mask.npy", "x.npz.partial"]
+    np.save("b.npy", problem.b)
+    assert command(line)[::2] == (0, "tlambda: resuming with 2 of 32 done\n")
+    assert_close(dense(tl.load_result("x.npz")), problem.x)
+
+
+def test_a_job_that_saved_nothing_leaves_no_journal(command, small, monkeypatch):
+    problem, line = small
+    monkeypatch.setattr(
+        "tlambda._cli.hints.check_centering", lambda *_: np.save("b.npy", -problem.b)
+    )
+    code, _, errors = command(f"{line} --sparsity 3")
+    assert (code, "saved over" in errors) == (2, True)
+    assert sorted(os.listdir()) == ["b.npy", "mask.npy"]
+
+
+@given(st.lists(st.booleans(), max_size=30), st.integers(1, 8))
+def test_just_the_missing_rows_are_pending(done, most_rows):
+    gathered = Gathered(len(done))
+    for row in np.flatnonzero(done).tolist():
+        gathered.keep(range(row, row + 1), {"old": np.ones((1, 1))})
+    chunks = gathered.pending(most_rows)
+    assert [row for rows in chunks for row in rows] == [i for i, d in enumerate(done) if not d]
+    assert all(0 < len(rows) <= most_rows for rows in chunks)
+    for rows in chunks:
+        gathered.keep(rows, {"old": np.ones((len(rows), 2)), "new": np.ones(len(rows))})
+    if chunks:
+        assert np.isnan(gathered.columns["new"]).tolist() == done
+        assert gathered.columns["old"].tolist() == [[1, not d] for d in done]

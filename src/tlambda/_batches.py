@@ -123,10 +123,6 @@ def _mark_unknown(column: Array, rows: Any) -> None:
         column[rows] = np.nan
 
 
-def split(total: int, size: int) -> list[range]:
-    return [range(first, min(first + size, total)) for first in range(0, total, size)]
-
-
 def listed(rows: Array) -> str:
     return ", ".join(map(str, rows[:5])) + (", …" if rows.size > 5 else "")
 

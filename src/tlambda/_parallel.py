@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from tlambda._blas import one_blas_thread as one_blas_thread
-
 Task = TypeVar("Task")
 
 

@@ -3,14 +3,13 @@
 import contextlib
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from tlambda import __version__
 from tlambda._batches import Batch, Columns, Gathered, listed
 from tlambda._cli import messages, plots
-from tlambda._cli.messages import on_terminal as on_terminal
 from tlambda._files.journal import Journal, differences, journal_path
 from tlambda._files.results import check_result_path, load_result, save_result
 from tlambda._files.variable import FileError, InputChanged
@@ -93,10 +92,12 @@ class Outputs:
         if self._options.plot:
             plots.save(self._options.plot, draw, *contents, replace=self._replace)
 
-    def stream(self, batch: Batch, common: dict[str, Any] | None = None) -> Columns:
+    def stream(
+        self, batch: Batch, common: dict[str, Any] | None = None, names: Sequence[str] = ()
+    ) -> Columns:
         """Solve the rows that no earlier run saved, save each chunk, and write the whole result.
 
-        `common` is saved beside the batch's columns.
+        That is `common` and the batch's columns, or those of them in `names`.
         """
         total, out = batch.total, self._options.out
         rows_a_chunk = min(
@@ -109,14 +110,16 @@ class Outputs:
                 gathered.keep(rows, columns)
             if resumed := int(gathered.done.sum()):
                 messages.say(f"resuming with {resumed} of {total} done")
-            with progress_bar(on_terminal(), total, "problem", resumed) as tick:
+            with progress_bar(messages.on_terminal(), total, "problem", resumed) as tick:
                 for rows, columns in batch.solve(gathered.pending(max(1, rows_a_chunk))):
                     if journal:
                         journal.add(rows, columns)
                     gathered.keep(rows, columns)
                     tick(len(rows))
             columns = batch.finish(gathered.columns)
-            self.save(columns | (common or {}), tag="batch")
+            self.save(
+                {name: columns[name] for name in names or columns} | (common or {}), tag="batch"
+            )
         except BaseException as error:
             if journal and (saved := gathered.done.sum()):
                 advice = _AFTER_A_CHANGE if isinstance(error, InputChanged) else _TO_RESUME
@@ -128,18 +131,6 @@ class Outputs:
         if journal:
             journal.path.unlink()
         return columns
-
-    def run_batch(
-        self,
-        total: int,
-        chunk_rows: int,
-        solve: Callable[[list[range]], Iterable[tuple[range, dict[str, Array]]]],
-        common: dict[str, Any],
-    ) -> dict[str, Array]:
-        """`stream`, for a command that has no `Batch`."""
-        parts = {"total": total, "chunk_rows": chunk_rows, "solve": solve, "finish": dict}
-        batch: Any = Namespace(**parts)
-        return self.stream(batch, common)
 
     def report(
         self, summary: dict[str, Any], advice: str | None = None, failed_rows: Array | None = None

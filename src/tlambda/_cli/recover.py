@@ -4,54 +4,53 @@ import math
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
 
 import numpy as np
 
-from tlambda import _checks
+from tlambda import _checks, _scaling
+from tlambda._batches import Columns, listed
 from tlambda._cli import hints, measurements, plots
+from tlambda._cli.by_row import Targets, read_targets
 from tlambda._cli.cluster import dask_client
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.outputs import Outputs
 from tlambda._machine import worker_count
-from tlambda._recovery.answers import Settings
-from tlambda._recovery.batch import Batch
+from tlambda._recovery.batch import RecoveryBatch
+from tlambda._recovery.settings import Settings
 from tlambda._recovery.single import recover
 from tlambda._result import Status
 from tlambda._types import Array
 
 _SCALARS = ("status", "feasible", "iterations", "residual")
-_SIGNAL_ENTRIES_A_CHUNK, _MOST_ROWS_A_CHUNK = 1 << 21, 256
-_POOR_FIT = (
-    "the answer does not fit the data. For noisy data pass --noise; otherwise check --sparsity "
-    "and the conventions, or try --effort thorough"
-)
 
 
 def run(options: Namespace) -> bool:
-    if options.noise is not None:
-        _checks.number("--noise", options.noise)
     worker_count(options.workers)
     found = measurements.load(options)
-    return _batch(options, found) if found.rows.is_batch else _single(options, found)
+    targets = read_targets(options, found)
+    return (_batch if found.rows.is_batch else _single)(options, found, targets)
 
 
-def _single(options: Namespace, found: Measurements) -> bool:
-    b = _checks.array(f"--data {options.data}", found.rows[0:1][0])
+def _outputs(options: Namespace, found: Measurements, targets: Targets, size: int) -> Outputs:
+    paths, fingerprints = found.paths + targets.paths, found.fingerprints | targets.fingerprints
+    shape = None if found.rows.is_batch else found.op.signal_shape
+    return Outputs(options, paths, fingerprints, size, shape)
+
+
+def _samples(found: Measurements, row: int) -> Array:
+    return _checks.array(found.rows.source.label, found.rows[row : row + 1][0])
+
+
+def _single(options: Namespace, found: Measurements, targets: Targets) -> bool:
+    b = _samples(found, 0)
     if options.scheduler:
         warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
     size = math.prod(found.op.signal_shape) * (8 if options.real or options.nonneg else 16)
-    outputs = Outputs(options, found.paths, found.fingerprints, size, found.op.signal_shape)
+    outputs = _outputs(options, found, targets, size)
     hints.check_centering(options, found)
+    demands = targets.demands(row=0)
     began = time.perf_counter()
-    result = recover(
-        found.op,
-        b,
-        options.sparsity,
-        nonneg=options.nonneg,
-        effort=options.effort,
-        noise=options.noise,
-    )
+    result = recover(found.op, b, nonneg=options.nonneg, effort=options.effort, **demands)
     seconds = time.perf_counter() - began
     scalars = {name: getattr(result, name) for name in _SCALARS}
     outputs.save({"x": result.x, **scalars, "status": np.uint8(result.status)})
@@ -59,54 +58,71 @@ def _single(options: Namespace, found: Measurements) -> bool:
     nonzeros = int(np.count_nonzero(result.x))
     advice = None if result.converged else result.status.message
     if not result.feasible:
-        hints.suggest_conventions(options, found, b, options.sparsity or nonzeros, result.residual)
-        advice = advice or _POOR_FIT
-    summary = {**scalars, "status": str(result.status), "nonzeros": nonzeros, "seconds": seconds}
-    outputs.report(summary, advice)
+        hints.suggest_conventions(options, found, b, demands["s"] or nonzeros, result.residual)
+        advice = advice or "the answer does not fit the data: " + hints.explain_poor_fit(
+            options, result.residual, result.residual * _scaling.norm(b)
+        )
+    summary = {**scalars, "status": str(result.status), "nonzeros": nonzeros}
+    summary |= {"text_rounding": demands["noise"]} if targets.is_from_digits else {}
+    outputs.report(summary | {"seconds": seconds}, advice)
     return advice is None
 
 
-def _batch(options: Namespace, found: Measurements) -> bool:
-    if options.sparsity is None:
-        raise ValueError("--sparsity auto is for one problem; a batch needs a number")
-    settings = Settings.checked(options.nonneg, options.effort, options.noise)
+def _batch(options: Namespace, found: Measurements, targets: Targets) -> bool:
+    settings = Settings.checked(options.nonneg, options.effort)
     shape, total = found.op.signal_shape, len(found.rows)
-    size = total * (min(options.sparsity, math.prod(shape)) * 24 + 32)
-    outputs = Outputs(options, found.paths, found.fingerprints, size)
+    # With `auto` the width is not known yet.
+    width = 1 if targets.sparsity is None else min(int(np.max(targets.sparsity)), math.prod(shape))
+    outputs = _outputs(options, found, targets, total * (width * 24 + 32))
     hints.check_centering(options, found)
     began = time.perf_counter()
     with dask_client(options.scheduler) as executor:
-        batch = Batch(found.op, found.rows, options.sparsity, settings, options.workers, executor)
-
-        def solve(chunks: list[range]) -> Iterator[tuple[range, dict[str, Array]]]:
-            for rows, answers in batch.solve(chunks):
-                scalars = {name: answers.scalars[name] for name in _SCALARS}
-                yield rows, {"indices": answers.indices, "values": answers.values, **scalars}
-
-        # Not by the number of workers, which may differ when the job is resumed.
-        rows = min(_MOST_ROWS_A_CHUNK, _SIGNAL_ENTRIES_A_CHUNK // math.prod(shape), total // 16)
-        arrays = outputs.run_batch(total, max(1, rows), solve, {"signal_shape": shape})
-    seconds = time.perf_counter() - began
-    batch.warn_about(arrays, stacklevel=1)
-    if empty := int(np.count_nonzero(arrays["feasible"] & ~arrays["values"].any(axis=1))):
-        warnings.warn(
-            f"the answer is zero for {empty} problem(s); is their data missing?", stacklevel=1
+        batch = RecoveryBatch(
+            found.op, found.rows, settings, options.workers, executor, **targets.demands()
         )
-    converged, residual = arrays["status"] == Status.CONVERGED, arrays["residual"]
-    outputs.plot(plots.draw_batch, residual, arrays["iterations"])
-    poor = np.flatnonzero(converged & ~arrays["feasible"])
-    if poor.size:
-        b = found.rows[poor[0] : poor[0] + 1][0]
-        hints.suggest_conventions(options, found, b, options.sparsity, residual[poor[0]])
-    unsolved = int(np.count_nonzero(~(converged & arrays["feasible"])))
+        columns = outputs.stream(batch, {"signal_shape": shape}, ("indices", "values", *_SCALARS))
+    seconds = time.perf_counter() - began
+    batch.warn_about(columns, stacklevel=1)
+    _warn_of_missing_data(columns)
+    outputs.plot(plots.draw_batch, columns["residual"], columns["iterations"])
+    converged = columns["status"] == Status.CONVERGED
+    failed = np.flatnonzero(~(converged & columns["feasible"]))
     summary = {
         "problems": total,
         "converged": int(converged.sum()),
-        "feasible": int(arrays["feasible"].sum()),
-        "worst_residual": float(np.fmax.reduce(residual)),
-        "seconds": seconds,
+        "feasible": int(columns["feasible"].sum()),
+        "worst_residual": float(np.fmax.reduce(columns["residual"])),
     }
-    advice = f"{unsolved} of {total} problems are not solved"
-    advice += f"; for {poor.size}, {_POOR_FIT}" if poor.size else ""
-    outputs.report(summary, advice if unsolved else None)
-    return not unsolved
+    summary |= {"text_rounding": float(targets.noise.max())} if targets.is_from_digits else {}
+    advice = f"{failed.size} of {total} problems are not solved (rows {listed(failed)})"
+    if (poor := np.flatnonzero(converged & ~columns["feasible"])).size:
+        advice += _explain_poor_fits(options, found, columns, poor)
+    outputs.report(summary | {"seconds": seconds}, advice if failed.size else None, failed)
+    return not failed.size
+
+
+def _warn_of_missing_data(columns: Columns) -> None:
+    """Zeros fit exactly only where the data is zero; a row of noise alone leaves a residual."""
+    is_empty = columns["feasible"] & (columns["residual"] == 0) & ~columns["values"].any(axis=1)
+    if (rows := np.flatnonzero(is_empty)).size:
+        warnings.warn(
+            f"the answer is zero for {rows.size} problem(s) (rows {listed(rows)}); "
+            "is their data missing?",
+            stacklevel=1,
+        )
+
+
+def _explain_poor_fits(
+    options: Namespace, found: Measurements, columns: Columns, poor: Array
+) -> str:
+    residuals = columns["residual"]
+    misfit = 0.0
+    if options.misfit is not None:
+        misfit = max(residuals[row] * _scaling.norm(_samples(found, row)) for row in poor)
+    worst = int(poor[np.argmax(residuals[poor])])
+    nonzeros = int(np.count_nonzero(columns["values"][worst]))
+    hints.suggest_conventions(options, found, _samples(found, worst), nonzeros, residuals[worst])
+    advice = hints.explain_poor_fit(options, residuals[worst], misfit)
+    return (
+        f"; for {poor.size}, the answer does not fit the data. At worst, in row {worst}, {advice}"
+    )
