@@ -4,16 +4,18 @@ import numpy as np
 
 import tlambda as tl
 from bench.timing import table
+from tlambda._phase.schedule import on_a_support
 
+ER = tl.AlternatingProjections()
 METHODS = {
-    "default (T_λ, falling λ)": None,
-    "RAAR, β falling likewise": tl.RAAR(lambda k: 1 - 0.3 * (k / 1000) ** 3),
-    "T_λ 0.9": tl.TLambda(0.9),
-    "T_λ 0.97": tl.TLambda(0.97),
+    "default": None,
+    "the default, stopped before its polish": on_a_support(1000).stages[:-1],
+    "T_λ, λ falling from 1 to 0.7": tl.TLambda(lambda k: 1 - 0.3 * (k / 1000) ** 3),
+    "5 × (150 HIO, 50 error reduction)": [(tl.HIO(0.9), 150), (ER, 50)] * 5,
     "RAAR 0.97": tl.RAAR(0.97),
     "HIO 0.9": tl.HIO(0.9),
-    "RRR 0.5": tl.RRR(0.5),
 }
+NOISES = (0, 0.03, 0.1)
 
 
 def error(method, noise, seed):
@@ -21,15 +23,16 @@ def error(method, noise, seed):
     box[17:47, 17:47] = True
     sets = tl.FourierMagnitude(pattern.magnitudes, real=True), tl.Support(box, nonneg=True)
     x = tl.retrieve_phase(*sets, method=method, seed=seed).x
-    return np.linalg.norm(tl.align(x, pattern.x) - pattern.x) / np.linalg.norm(pattern.x)
+    aligned = tl.align(x, pattern.x, subpixel=True)  # Noise lets a smooth object drift.
+    return np.linalg.norm(aligned - pattern.x) / np.linalg.norm(pattern.x)
 
 
 def main():
     rows = []
     for name, method in METHODS.items():
-        errors = [[error(method, noise, seed) for seed in range(20)] for noise in (0, 0.03)]
-        rows.append([name, *(f"{np.median(e):.2g} / {max(e):.2g}" for e in errors)])
-    print(table(["median / worst error", "no noise", "3% noise"], rows))
+        errors = np.array([[error(method, noise, seed) for seed in range(40)] for noise in NOISES])
+        rows.append([name, *(f"{np.median(e):.2g} / {e.mean():.2g}" for e in errors)])
+    print(table(["median / mean true error", *(f"{noise:.0%} noise" for noise in NOISES)], rows))
 
 
 if __name__ == "__main__":

@@ -63,28 +63,27 @@ def cloud(rng, points):
     )
 
 
-KINDS = (crystal, spheres, particles, cell, frame, cloud)
+KINDS = (crystal, spheres, particles, cell, frame)
 
 
 @dataclass
 class Case:
-    kind: str
     x: np.ndarray
     measured: tl.FourierMagnitude
     loose: tl.Support
 
-    def error(self, image):
+    def error(self, image, **options):
         """Against the true object."""
-        aligned = tl.align(image, self.x, subpixel=self.kind == "cloud")
+        aligned = tl.align(image, self.x, **options)
         return np.linalg.norm(aligned - self.x) / np.linalg.norm(self.x)
 
 
-def case(seed, *, shape=(64, 64), strained=False, beamstop=2.0, noise=0.0):
+def case(seed, *, shape=(64, 64), strained=False, beamstop=2.0, noise=0.0, kind=None):
     """An object 0.3 to 0.42 of the field wide, in a box of 0.53. `strained` makes it complex.
 
     `beamstop` is a radius in pixels, and `noise` the relative error from counting photons.
     """
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    rng, kind = np.random.default_rng(seed), kind or KINDS[seed % len(KINDS)]
     offsets = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
     x = kind(rng, offsets / shape / rng.uniform(0.15, 0.21))
     if strained:
@@ -96,4 +95,4 @@ def case(seed, *, shape=(64, 64), strained=False, beamstop=2.0, noise=0.0):
         sizes = np.sqrt(rng.poisson(photons * sizes**2) / photons)
     measured = tl.FourierMagnitude(sizes, known=known, real=not strained, centered=True)
     box = (np.abs(offsets / shape) < 0.265).all(axis=-1)
-    return Case(kind.__name__, x, measured, tl.Support(box, nonneg=not strained))
+    return Case(x, measured, tl.Support(box, nonneg=not strained))

@@ -20,7 +20,7 @@ def draw_retrieval(figure: Any, measured: FourierMagnitude, result: PhaseResult)
     is_compared, is_complex = not math.isnan(result.agreement), result.x.dtype.kind == "c"
     figure.set_size_inches(5 * (2 + is_complex), 4.3 * (1 + is_compared))
     panels = figure.subplots(1 + is_compared, 2 + is_complex, squeeze=False)
-    note = f"residual {result.error:.2g}"
+    note = f"residual {result.error:.3g}"
     images = {"best image": result.x}
     if result.status == Status.UNDERDETERMINED:
         note += "; the support does not constrain the image"
@@ -90,9 +90,9 @@ def _around_the_object(result: PhaseResult) -> dict[str, tuple[float, float]]:
     """Limits of the axes: an oversampled object fills little of its array."""
     if result.support is None or result.support.ndim == 1:
         return {}
-    mask, limits = result.support.reshape(*result.support.shape[:2], -1).any(axis=-1), []
-    for axis, length in enumerate(mask.shape):
-        used = np.flatnonzero(mask.any(axis=1 - axis))
-        margin = 2 + (used[-1] - used[0]) // 8
-        limits.append((max(used[0] - margin, 0) - 0.5, min(used[-1] + margin, length - 1) + 0.5))
+    limits = []
+    for used, length in zip(np.nonzero(result.support)[:2], result.support.shape, strict=False):
+        margin = 2 + np.ptp(used) // 8
+        low, high = max(used.min() - margin, 0), min(used.max() + margin, length - 1)
+        limits.append((low - 0.5, high + 0.5))
     return {"ylim": limits[0][::-1], "xlim": limits[1]}

@@ -143,7 +143,7 @@ class Consensus:
 
 def _tier(result: PhaseResult) -> int:
     """A start of a lower tier is better, whatever its error."""
-    if not math.isfinite(result.error):
+    if result.status == Status.NON_FINITE or not math.isfinite(result.error):
         return 3
     return {Status.GOAL_REACHED: 0, Status.UNDERDETERMINED: 2}.get(result.status, 1)
 

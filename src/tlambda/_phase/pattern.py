@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks
-from tlambda._phase.shrinkwrap import blurred_modulus
+from tlambda._phase.shrinkwrap import bright_part
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._types import Array, Shape
 
@@ -56,16 +56,20 @@ def find_center(intensities: ArrayLike, known: ArrayLike | None = None) -> tuple
 
 
 def _center(magnitudes: Array, known: Array) -> tuple[float, ...]:
-    # Another root, or the few brightest pixels would decide alone.
+    # Another root keeps a few hot pixels from deciding. The bright speckle then tells the fraction.
     values = np.sqrt(magnitudes / magnitudes.max())
-    match = _match_with_reflection(values, known)
-    peak: Any = np.unravel_index(np.argmax(match), match.shape)
+    rough = _match_with_reflection(values, known)
+    peak: Any = np.unravel_index(np.argmax(rough), rough.shape)
+    match = _match_with_reflection(values**2, known)
+    if match[peak] < 0.9 * rough[peak]:
+        match = rough
     center = []
     for axis, length in enumerate(values.shape):
         line = match[(*peak[:axis], slice(None), *peak[axis + 1 :])]
         before, at, after = line.take(peak[axis] + np.arange(-1, 2), mode="wrap")
         bend = 2 * at - before - after
-        place = (peak[axis] + ((after - before) / (2 * bend) if bend > 0 else 0)) / 2
+        fraction = np.clip((after - before) / (2 * bend), -1, 1) if bend > 0 else 0
+        place = (peak[axis] + fraction) / 2
         # Reflections about points half the axis apart are the same. The brighter side is meant,
         # and without one the middle.
         others = tuple(other for other in range(values.ndim) if other != axis)
@@ -152,5 +156,4 @@ def autocorrelation_support(magnitude_set: FourierMagnitude, threshold: float = 
         nearest = distance_transform_edt(sizes < 0, return_distances=False, return_indices=True)
         sizes = sizes[tuple(nearest)]
     intensities = np.fft.ifftshift(sizes / (sizes.max() or 1)) ** 2
-    blurred = blurred_modulus(np.fft.fftshift(np.fft.ifftn(intensities)), 1.0)
-    return blurred >= threshold * blurred.max()
+    return bright_part(np.fft.fftshift(np.fft.ifftn(intensities)), 1.0, threshold)[0]

@@ -18,7 +18,6 @@ from tlambda._solver import starting_point
 from tlambda._types import Array, DType, single_dtype
 
 _STEPS, _STEPS_WITH_SHRINKWRAP, _STEPS_WITH_GOAL = 1000, 2000, 50_000
-_FINEST_SINGLE_GOAL = 0.9999
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +107,8 @@ def checked_plan(
         schedule = closing = given or Schedule(
             [(HIO(0.6) if method is None else checked_method(method), max_iter)]
         )
-    is_coarse = method is None or (goal is not None and goal <= _FINEST_SINGLE_GOAL)
+    # A random start has no digits to lose, and these two sets have no scale of their own.
+    is_coarse = x0 is None and isinstance(constraint, Support | Sparse)
     fits_single = 1e-20 < magnitudes._measured_norm < 1e20
     return Plan(
         magnitudes=magnitudes,

@@ -5,7 +5,6 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
@@ -139,6 +138,4 @@ def run_starts(
         with contextlib.closing(results):  # A Ctrl-C between two results must stop the workers.
             for start, result in results:
                 consensus.add(start, result)
-                if abandoned and abandoned.is_set():
-                    raise CancelledError
     return consensus.result()

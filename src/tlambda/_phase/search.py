@@ -4,6 +4,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tlambda._phase.steppers import Limits, Stepper, make_stepper
 from tlambda._result import Status
 from tlambda._sets.base import Set
 from tlambda._sets.geometry import Support
+from tlambda._sets.sparse import Sparse
 from tlambda._types import Array, default_rtol
 from tlambda.kernels._phase_steps import APART, CHANGE, CLOSEST, SHARE, SIZE, STEPS_BETWEEN_LOOKS
 
@@ -96,9 +98,11 @@ class Search:
     def finish(self, abandoned: threading.Event, tick: Callable[[int], object]) -> PhaseResult:
         plan, status = self._plan, None
         while status is None:
+            if abandoned.is_set():
+                raise CancelledError
             tick(self._take_steps())
             status = self._verdict()
-            if (plan.callback and self._is_asked_to_stop(plan.callback)) or abandoned.is_set():
+            if plan.callback and self._is_asked_to_stop(plan.callback):
                 status = Status.STOPPED if status in (None, Status.MAX_ITER) else status
             if status is None:
                 self._adapt()
@@ -201,6 +205,12 @@ class Search:
         # Not truthiness: a one-line callback may pass on whatever its last call returned.
         return isinstance(reply := callback(snapshot), bool | np.bool_) and bool(reply)
 
+    def _is_too_loose(self, moduli: Array) -> bool:
+        if not isinstance(self._constraint, Support | Sparse):  # Others may fix non-zero pixels.
+            return False
+        unknowns = int(np.count_nonzero(moduli > _FAINT * moduli.max()))
+        return unknowns >= self._plan.most_pixels or bool(self._wrap and self._wrap.is_too_wide)
+
     def _result(self, status: Status) -> PhaseResult:
         plan, stepper = self._plan, self._stepper
         best = self._winner or Candidate(plan, stepper.image, self._constraint)
@@ -210,9 +220,8 @@ class Search:
         if plan.goal is not None and best.share > plan.goal and best.x.any():
             status = Status.GOAL_REACHED
         moduli = np.abs(best.x)
-        unknowns = np.count_nonzero(moduli > _FAINT * moduli.max())
-        is_loose = (self._wrap and self._wrap.is_too_wide) or unknowns >= plan.most_pixels
-        if is_loose and status not in (Status.NON_FINITE, Status.STOPPED, Status.INVALID_INPUT):
+        has_run_its_course = status in (Status.CONVERGED, Status.MAX_ITER, Status.GOAL_REACHED)
+        if has_run_its_course and self._is_too_loose(moduli):
             status = Status.UNDERDETERMINED
 
         iterate = stepper.x.astype(plan.dtype)

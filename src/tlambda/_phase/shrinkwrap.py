@@ -1,5 +1,6 @@
 """Finding the support along with the image."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from tlambda import _checks
 from tlambda._types import Array
-from tlambda.kernels._support import blur_cyclically
+from tlambda.kernels._support import mark_bright
 
 # Shares of the run, and the default threshold then. A high one finds the object behind a beamstop,
 # where a low one lets the background in. A low one then gives it back its faint parts, and the way
@@ -16,6 +17,7 @@ _PROGRESS = (0.1, 0.25, 0.4, 0.5, 0.6, 0.8)
 _THRESHOLDS = (0.2, 0.1, 0.05, 0.005, 0.06, 0.2)
 _SHARPEST_AT = 0.3
 _WIDEST = 0.8  # of the pixels that the data could just determine
+_NEIGHBOURS = np.ones(3, np.float32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,7 @@ class Shrinkwrap:
 def handicapped(error: float, mask: Array, most_pixels: float) -> float:
     """What compares fits on different supports: a looser one fits better, which is no merit."""
     # Neighbours count too, as scattered pixels were picked for fitting the noise.
-    size = int(np.count_nonzero(_convolved(mask.astype(np.float32), np.ones(3, np.float32))))
+    _, size = _marked(mask.astype(np.float32), _NEIGHBOURS, 1e-3)
     left_to_test = max(1 - size / most_pixels, 0.05)
     return error / left_to_test**2
 
@@ -79,6 +81,13 @@ class ShrinkingSupport:
     def steps_to_update(self, done: int) -> int:
         return self._settings.every - done % self._settings.every
 
+    def _keep_if_best(self, iterate: Array, distance: float) -> None:
+        if self.is_too_wide or (self._best and distance >= self._best[0]):
+            return
+        score = handicapped(distance, self.mask, self._most_pixels)
+        if self._best is None or score < self._best[0]:
+            self._best = score, self.mask, iterate.copy()
+
     def update(self, done: int, image: Array, iterate: Array, distance: float) -> bool:
         """Whether there is a new `mask`. It may come with an earlier `iterate`, set in place.
 
@@ -92,33 +101,35 @@ class ShrinkingSupport:
             is_late = progress >= _PROGRESS[-1]
             if is_late and self._best is None and not self.is_too_wide:
                 return False
-            score = handicapped(distance, self.mask, self._most_pixels)
-            if not self.is_too_wide and (self._best is None or score < self._best[0]):
-                self._best = score, self.mask, iterate.copy()
+            self._keep_if_best(iterate, distance)
             if is_late and self._best is not None:
                 _, self.mask, iterate[...] = self._best
                 self._best, self.is_too_wide = None, False
                 return True
-        blurred = blurred_modulus(image, settings._sigma_at(progress, done // settings.every))
-        self.mask = blurred >= settings._threshold_at(progress) * blurred.max()
+        sigma = settings._sigma_at(progress, done // settings.every)
+        self.mask, count, blurred = bright_part(image, sigma, settings._threshold_at(progress))
         most = max(int(_WIDEST * self._most_pixels), 1)
-        self.is_too_wide = bool(np.count_nonzero(self.mask) > most)
+        self.is_too_wide = count > most
         if self.is_too_wide:  # Held at that size, it may yet recover.
             self.mask = blurred >= np.partition(blurred, -most, axis=None)[-most]
         return True
 
 
-def blurred_modulus(image: Array, sigma: float) -> Array:
-    """Under a cyclic Gaussian blur, in single precision and arbitrary units."""
+def bright_part(image: Array, sigma: float, threshold: float) -> tuple[Array, int, Array]:
+    """Where the blurred modulus reaches this share of its peak, how often, and that modulus."""
     moduli = np.abs(image)
     blurred = np.divide(moduli, moduli.max() or 1, out=np.empty(image.shape, np.float32))
-    if reach := min(round(3 * sigma), 3 * max(image.shape)):
-        offsets = np.arange(-reach, reach + 1, dtype=np.float32) / float(sigma)
-        return _convolved(blurred, np.exp(-0.5 * offsets**2))
-    return blurred
+    weights = _gaussian(sigma, min(round(3 * sigma), 3 * max(image.shape)))
+    return *_marked(blurred, weights, threshold), blurred
 
 
-def _convolved(image: Array, weights: Array) -> Array:
-    """In place."""
-    blur_cyclically(image.ravel(), np.array(image.shape), weights, np.empty(image.size, np.float32))
-    return image
+@functools.lru_cache(64)
+def _gaussian(sigma: float, reach: int) -> Array:
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma if reach else 1)) ** 2)
+    return (weights / weights.sum()).astype(np.float32)
+
+
+def _marked(moduli: Array, weights: Array, threshold: float) -> tuple[Array, int]:
+    mask, spare = np.empty(moduli.shape, bool), np.empty(moduli.size, np.float32)
+    shape = np.array(moduli.shape)
+    return mask, mark_bright(moduli.ravel(), shape, weights, float(threshold), spare, mask.ravel())

@@ -49,6 +49,7 @@ def make_stepper(
 ) -> Stepper:
     # Exact types, as a subclass may project in its own way.
     is_plain = type(magnitudes) is FourierMagnitude and type(constraint) in (Support, Sparse)
+    is_plain &= not (isinstance(constraint, Sparse) and constraint._axis is not None)
     stepper: Stepper
     if is_plain and not magnitudes_outside and magnitudes._real == (x0.dtype.kind == "f"):
         stepper = FusedStepper(magnitudes, x0.dtype)

@@ -100,10 +100,18 @@ class FourierMagnitude(Set):
 
     def _misfit(self, x: Array) -> float:
         """‖|Fx| − magnitudes‖/‖magnitudes‖ over the known pixels, as the caller gave them."""
-        scale = _scaling.power_of_two(x)
-        with np.errstate(invalid="ignore"):
-            scaled = np.divide(x, scale, dtype=np.promote_types(x.dtype, np.float64))
-            return self._relative_distance(scale * np.abs(np.fft.fftn(scaled, norm="ortho")))
+        grid = shared_grid(x.shape, x.dtype, "half" if x.dtype.kind == "f" else "complex")
+        transform, scale, width = (
+            grid.transform(),
+            _scaling.power_of_two(x),
+            grid.spectrum_shape[-1],
+        )
+        np.divide(x, scale, out=transform.window[0])
+        transform.forward()
+        moduli = np.zeros(x.shape)
+        np.abs(transform.spectrum.reshape(*x.shape[:-1], -1)[..., :width], out=moduli[..., :width])
+        moduli[..., width:] = point_reflection(moduli)[..., width:]
+        return self._relative_distance(moduli * (scale / math.sqrt(x.size)))
 
     def _relative_distance(self, moduli: Array) -> float:
         sizes, known = self._given
