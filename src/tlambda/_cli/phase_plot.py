@@ -90,8 +90,9 @@ def _around_the_object(result: PhaseResult) -> dict[str, tuple[float, float]]:
     """Limits of the axes: an oversampled object fills little of its array."""
     if result.support is None or result.support.ndim == 1:
         return {}
-    limits = []
-    for used, length in zip(np.nonzero(result.support)[:2], result.support.shape, strict=False):
+    moduli, limits = np.nan_to_num(np.abs(result.x)), []
+    visible = np.nonzero(moduli >= _DIM * moduli.max())
+    for used, length in zip(visible[:2], moduli.shape, strict=False):
         margin = 2 + np.ptp(used) // 8
         low, high = max(used.min() - margin, 0), min(used.max() + margin, length - 1)
         limits.append((low - 0.5, high + 0.5))

@@ -8,7 +8,7 @@ import numpy as np
 
 from tlambda import _scaling
 from tlambda._engines.general import GeneralEngine
-from tlambda._operators.grid import aligned_zeros
+from tlambda._scratch import aligned_zeros
 from tlambda._sets.base import Set
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
