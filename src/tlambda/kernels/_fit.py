@@ -134,12 +134,12 @@ def fit(
     view: View, slots: Slots, count: int, misfit: float, how: tuple[Any, ...], watch: Array
 ) -> tuple[float, float]:
     """Returns the misfit that it expects, and the least curvature met, over G's diagonal."""
-    source, is_rough, nonneg, is_careful, diagonal, least_slope = how
+    source, is_rough, nonneg, is_careful, diagonal, least_slope, vanished = how
     vectors, is_free = slots.vectors, slots.is_free
     digits = 1e-15 if source == WIDE else 4e-8
     for k in range(count):
         is_free[k], vectors[BEFORE, k] = True, max(vectors[VALUE, k].real, 0.0)
-    first_misfit, flattest, steps = misfit, 1.0, 0
+    flattest, steps = 1.0, 0
     slope = _turn(vectors, is_free, count, np.inf)
     target, is_pinning = max(least_slope, digits * digits * slope), False
     while not is_stopped(watch, count * count if source == STORED else view.work):
@@ -161,7 +161,7 @@ def fit(
         misfit -= move(vectors, count, length)
         slope = _turn(vectors, is_free, count, np.inf if is_pinning else slope)
         # A misfit that all but vanishes says that the support is right: finish the fit.
-        if is_rough and misfit > 1e-6 * first_misfit and not is_pinning:
+        if is_rough and misfit > vanished and not is_pinning:
             slope = slope if length * slope > _ROUGH_GAIN * misfit else 0.0
         is_pinning = False
     for k in range(count if nonneg else 0):

@@ -273,58 +273,63 @@ def _swap(atoms: Atoms, basis: Basis, now: Any, search: Search, watch: Array) ->
         now.misfit, now.size = misfit - accept(atoms, basis, count - 1, j, free), size
 
 
+@helper
+def _solve(atoms: Atoms, scratch: Scratch, z: Array, rows: Rows, row: int, goal: float, search: Search, watch: Array) -> None:
+    basis, now = scratch.basis, scratch.progress[0]
+    for block in range(0, basis.c.size, width(z)):
+        store(basis.c, block, load(z, block))
+        store(basis.d, block, load(atoms.distances, block))
+    for block in range(0, basis.x.size, width(z)):
+        store(basis.x, block, zeros(z))
+    for slot in range(basis.rows.shape[0]):
+        basis.at[slot] = FREE
+    now.energy = now.misfit = squared_norm(rows.c[row], rows.c.shape[1])
+    now.slack, now.goal, now.change = 64 * search.eps * now.energy, goal, np.inf
+    now.size, now.spread, now.count, now.newest, now.is_doubtful = 0.0, 0.0, 0, FREE, False
+    limit, outcome = rows.limits[row], rows.outcomes[row]
+
+    if search.overshoot:
+        reach = min(search.overshoot * limit + 8, basis.rows.shape[0] - 1)
+        _grow(atoms, scratch, rows, row, reach, search, watch)
+        _shrink(basis, now, limit, search.nonneg)
+    _grow(atoms, scratch, rows, row, limit, search, watch)
+    ceiling = now.misfit - now.slack
+    is_full = now.count == limit or now.misfit <= now.goal
+    if is_full and not now.is_doubtful and (now.misfit > now.slack or search.eps < 1e-10):
+        _shrink(basis, now, limit, search.nonneg)
+        _swap(atoms, basis, now, search, watch)
+        _shrink(basis, now, limit, search.nonneg)
+    _settle(atoms, scratch, rows, row, search)
+
+    at, a, kept, weakest = rows.indices[row], rows.values[row], 0, np.inf
+    size = squared_norm(a, now.count)
+    for k in range(now.count):
+        is_barred = search.nonneg and a[k].real < 0
+        if inner(a[k], a[k]) * now.count > (search.rtol / 4) ** 2 * size and not is_barred:
+            at[kept], a[kept], weakest = at[k], a[k], min(weakest, inner(a[k], a[k]))
+            kept += 1
+    rows.counts[row] = kept
+
+    # A plain step with μ = 1/2, which is safe for any two atoms, confirms the support.
+    strongest, floor = zeros(basis.d), 0.0 if search.nonneg else -np.inf
+    for block in range(0, basis.c.size, width(z)):
+        strongest = at_least(power(at_least(load(basis.c, block), floor)), strongest)
+    entering = largest(strongest) / 4
+    is_exact = now.misfit <= search.rtol**2 * now.energy
+    stands = entering <= max(weakest if is_full else 0.0, search.rtol**2 * size)
+    outcome["converged"] = atoms.wide.shape[0] > 0 and (is_exact or stands)
+    is_short = not is_full or (now.misfit > now.goal >= 0 and now.count < limit)
+    outcome["is_doubtful"] = (now.is_doubtful or is_short) and not is_exact
+    outcome["misfit"] = outcome["distance"] = now.misfit
+    outcome["size"], outcome["change"] = np.sqrt(size), np.sqrt(now.change) / 2
+    outcome["step"], outcome["iterations"] = 0.0, 2
+    outcome["ceiling"] = max(ceiling, now.misfit) if search.is_strict else np.inf
+
+
 @kernel
 def pursue(
     atoms: Atoms, scratch: Scratch, z: Array, rows: Rows, goals: Array, search: Search, watch: Array
 ) -> None:
     """Solve each row, given z, its correlations with the atoms."""
-    basis, now = scratch.basis, scratch.progress[0]
     for row in range(rows.counts.size):
-        for block in range(0, basis.c.size, width(z)):
-            store(basis.c, block, load(z, row * z.shape[1] + block))
-            store(basis.d, block, load(atoms.distances, block))
-        for block in range(0, basis.x.size, width(z)):
-            store(basis.x, block, zeros(z))
-        for slot in range(basis.rows.shape[0]):
-            basis.at[slot] = FREE
-        now.energy = now.misfit = squared_norm(rows.c[row], rows.c.shape[1])
-        now.slack, now.goal, now.change = 64 * search.eps * now.energy, goals[row], np.inf
-        now.size, now.spread, now.count, now.newest, now.is_doubtful = 0.0, 0.0, 0, FREE, False
-        limit, outcome = rows.limits[row], rows.outcomes[row]
-
-        if search.overshoot:
-            reach = min(search.overshoot * limit + 8, basis.rows.shape[0] - 1)
-            _grow(atoms, scratch, rows, row, reach, search, watch)
-            _shrink(basis, now, limit, search.nonneg)
-        _grow(atoms, scratch, rows, row, limit, search, watch)
-        ceiling = now.misfit - now.slack
-        is_full = now.count == limit or now.misfit <= now.goal
-        if is_full and not now.is_doubtful and (now.misfit > now.slack or search.eps < 1e-10):
-            _shrink(basis, now, limit, search.nonneg)
-            _swap(atoms, basis, now, search, watch)
-            _shrink(basis, now, limit, search.nonneg)
-        _settle(atoms, scratch, rows, row, search)
-
-        at, a, kept, weakest = rows.indices[row], rows.values[row], 0, np.inf
-        size = squared_norm(a, now.count)
-        for k in range(now.count):
-            is_barred = search.nonneg and a[k].real < 0
-            if inner(a[k], a[k]) * now.count > (search.rtol / 4) ** 2 * size and not is_barred:
-                at[kept], a[kept], weakest = at[k], a[k], min(weakest, inner(a[k], a[k]))
-                kept += 1
-        rows.counts[row] = kept
-
-        # A plain step with μ = 1/2, which is safe for any two atoms, confirms the support.
-        strongest, floor = zeros(basis.d), 0.0 if search.nonneg else -np.inf
-        for block in range(0, basis.c.size, width(z)):
-            strongest = at_least(power(at_least(load(basis.c, block), floor)), strongest)
-        entering = largest(strongest) / 4
-        is_exact = now.misfit <= search.rtol**2 * now.energy
-        stands = entering <= max(weakest if is_full else 0.0, search.rtol**2 * size)
-        outcome["converged"] = atoms.wide.shape[0] > 0 and (is_exact or stands)
-        is_short = not is_full or (now.misfit > now.goal >= 0 and now.count < limit)
-        outcome["is_doubtful"] = (now.is_doubtful or is_short) and not is_exact
-        outcome["misfit"] = outcome["distance"] = now.misfit
-        outcome["size"], outcome["change"] = np.sqrt(size), np.sqrt(now.change) / 2
-        outcome["step"], outcome["iterations"] = 0.0, 2
-        outcome["ceiling"] = max(ceiling, now.misfit) if search.is_strict else np.inf
+        _solve(atoms, scratch, z[row], rows, row, goals[row], search, watch)

@@ -17,6 +17,7 @@ from numba.core.compiler import CompileResult
 from numba.extending import overload, register_jitable
 
 from tlambda import _store
+from tlambda.kernels._linking import HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +28,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "_nrt": False,
 }
+_HELPER_OPTIONS = {"no_cfunc_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
 
 
 @functools.cache
@@ -109,9 +111,9 @@ def brief_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile for calls from kernels only, which spares the time to build a Python wrapper."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
 
 def by_type(function: Callable[..., Any]) -> Callable[[Function], Function]:
     """Decorate what picks the compiled form of `function` from the types of its arguments."""
-    return overload(function, jit_options={"no_cfunc_wrapper": True, **_OPTIONS}, strict=False)
+    return overload(function, jit_options=_HELPER_OPTIONS, strict=False)

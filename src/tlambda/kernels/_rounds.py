@@ -129,86 +129,93 @@ def _drop_rounding(a: Array, count: int, tolerance: float, error: float) -> None
         a[k] = a[k] if inner(a[k], a[k]) > negligible else 0
 
 
+@helper
+def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: Array) -> None:
+    at, a, r = slots.at, slots.vectors[VALUE], slots.samples[0]
+    rtol, needs_wide = rules.rtol, rules.rtol < 1e-6
+    c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
+    source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
+    for k in range(count):
+        at[k], a[k] = rows.indices[row, k], rows.values[row, k]
+        slots.places[k] = locate(view, at[k])
+    seated, misfit = 0 * count, squared_norm(c, c.size)
+    energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
+    step, rounds, converged, has_moved = rules.first_step, 0, False, True
+    is_wide, was_solved = needs_wide and count > 0, False
+    while True:
+        expected = misfit
+        is_last = rounds == rules.most_rounds
+        is_wide |= (needs_wide and is_last) or source == WIDE
+        remainder = r if count > 0 else c
+        misfit = subtract(view, at, a, count, is_wide, c, r) if count > 0 else energy
+        size = np.sqrt(squared_norm(a, count))
+        if is_last or not misfit < np.inf or is_stopped(watch, 2 * view.work):
+            break
+        if (is_wide or not needs_wide) and misfit <= (rtol / 8) ** 2 * energy:
+            # An exact fit is a fixed point, and the gradient need not be formed to see that.
+            change, converged = np.sqrt(misfit), True
+            rounds = max(rounds, 1)
+            break
+        rounds += 1
+
+        is_noisy = is_wide and not has_moved and misfit > (1e5 * rtol) ** 2 * energy
+        wants_wide = is_noisy or source == WIDE
+        correlate(view, remainder, wants_wide, s >= 0, at, count, slots.vectors[SLOPE])
+        if has_moved and misfit > best * (1 - 1e-6) and step <= rules.usual_step:
+            step = max(rules.safe_step, step / 2)
+        elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
+            step = max(rules.usual_step, step / 2)
+        best = min(best, misfit)
+        noise = np.sqrt(misfit * rules.diagonal / rules.rank)
+        found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
+        end = _propose(view.gradient, slots, count, found, step)
+        last_change, change = change, np.sqrt(squared_norm(slots.vectors[DIRECTION], end))
+        if change <= rtol * size and (is_wide or not needs_wide or count == 0):
+            # On a flat support a small step can hide a large error, until a fit gains nothing.
+            converged = flattest > _ILL_CONDITIONED or (was_solved and misfit > expected / 2)
+            converged |= count == 0
+            if converged:
+                break
+        if not change < np.inf:
+            break
+
+        has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
+        if flattest < _ILL_CONDITIONED or (has_stalled and was_solved):
+            source = WIDE
+        has_moved = end > count
+        _reseat(view, slots, seated, found, end, source == STORED)
+        _step_product(view, slots, found, end, source)
+        expected = misfit - move(slots.vectors, end, 1.0)
+        seated = count = found
+        is_careful = step < rules.usual_step
+        is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
+        accuracy = rtol / 200 if is_wide else 2e-8  # no better than the remainder was
+        least_slope = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
+        vanished = 1e-6 * misfit + (0.0 if is_wide else 1e-13 * energy)
+        how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope, vanished)
+        expected, flattest = fit(view, slots, count, expected, how, watch)
+        _drop_rounding(a, count, rtol / 4, 2e-6 * change)
+        was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
+        is_wide |= needs_wide and (not has_moved or expected < vanished)
+        is_wide |= needs_wide and expected < 1e-9 * energy
+
+    kept = 0
+    for k in range(count):
+        rows.indices[row, kept], rows.values[row, kept] = at[k], a[k]
+        kept += a[k] != 0
+    rows.counts[row] = kept
+    outcome["misfit"] = outcome["distance"] = misfit
+    if view.weights.size > 0:
+        weighted = 0.0
+        for i in range(c.size):
+            weighted += view.weights[i] * remainder[i] * remainder[i]
+        outcome["misfit"] = weighted
+    outcome["size"], outcome["change"], outcome["step"] = size, change, step
+    outcome["iterations"], outcome["converged"] = rounds, converged
+
+
 @kernel
 def take_rounds(view: View, slots: Slots, rows: Rows, rules: Rules, watch: Array) -> None:
     """Solve each row, from the entries that it holds."""
-    at, a, r = slots.at, slots.vectors[VALUE], slots.samples[0]
-    rtol, needs_wide = rules.rtol, rules.rtol < 1e-6
     for row in range(rows.counts.size):
-        c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
-        source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
-        for k in range(count):
-            at[k], a[k] = rows.indices[row, k], rows.values[row, k]
-            slots.places[k] = locate(view, at[k])
-        seated, misfit = 0 * count, squared_norm(c, c.size)
-        energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
-        step, rounds, converged, has_moved = rules.first_step, 0, False, True
-        is_wide, was_solved = needs_wide and count > 0, False
-        while True:
-            expected = misfit
-            is_last = rounds == rules.most_rounds
-            is_wide |= (needs_wide and is_last) or source == WIDE
-            remainder = r if count > 0 else c
-            misfit = subtract(view, at, a, count, is_wide, c, r) if count > 0 else energy
-            size = np.sqrt(squared_norm(a, count))
-            if is_last or not misfit < np.inf or is_stopped(watch, 2 * view.work):
-                break
-            if (is_wide or not needs_wide) and misfit <= (rtol / 8) ** 2 * energy:
-                # An exact fit is a fixed point, and the gradient need not be formed to see that.
-                change, converged = np.sqrt(misfit), True
-                rounds = max(rounds, 1)
-                break
-            rounds += 1
-
-            is_noisy = is_wide and not has_moved and misfit > (1e5 * rtol) ** 2 * energy
-            wants_wide = is_noisy or source == WIDE
-            correlate(view, remainder, wants_wide, s >= 0, at, count, slots.vectors[SLOPE])
-            if has_moved and misfit > best * (1 - 1e-6) and step <= rules.usual_step:
-                step = max(rules.safe_step, step / 2)
-            elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
-                step = max(rules.usual_step, step / 2)
-            best = min(best, misfit)
-            noise = np.sqrt(misfit * rules.diagonal / rules.rank)
-            found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
-            end = _propose(view.gradient, slots, count, found, step)
-            last_change, change = change, np.sqrt(squared_norm(slots.vectors[DIRECTION], end))
-            if change <= rtol * size and (is_wide or not needs_wide or count == 0):
-                # On a flat support a small step can hide a large error, until a fit gains nothing.
-                converged = flattest > _ILL_CONDITIONED or (was_solved and misfit > expected / 2)
-                converged |= count == 0
-                if converged:
-                    break
-            if not change < np.inf:
-                break
-
-            has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
-            if flattest < _ILL_CONDITIONED or (has_stalled and was_solved):
-                source = WIDE
-            has_moved = end > count
-            _reseat(view, slots, seated, found, end, source == STORED)
-            _step_product(view, slots, found, end, source)
-            expected, first_misfit = misfit - move(slots.vectors, end, 1.0), misfit
-            seated = count = found
-            is_careful = step < rules.usual_step
-            is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
-            least_slope = (rtol / 400 * rules.diagonal) ** 2 * squared_norm(a, count)
-            how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope)
-            expected, flattest = fit(view, slots, count, expected, how, watch)
-            _drop_rounding(a, count, rtol / 4, 2e-6 * change)
-            was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
-            is_wide |= needs_wide and (not has_moved or expected < 1e-6 * first_misfit)
-            is_wide |= needs_wide and expected < 1e-9 * energy
-
-        kept = 0
-        for k in range(count):
-            rows.indices[row, kept], rows.values[row, kept] = at[k], a[k]
-            kept += a[k] != 0
-        rows.counts[row] = kept
-        outcome["misfit"] = outcome["distance"] = misfit
-        if view.weights.size > 0:
-            weighted = 0.0
-            for i in range(c.size):
-                weighted += view.weights[i] * remainder[i] * remainder[i]
-            outcome["misfit"] = weighted
-        outcome["size"], outcome["change"], outcome["step"] = size, change, step
-        outcome["iterations"], outcome["converged"] = rounds, converged
+        _solve(view, slots, rows, row, rules, watch)
