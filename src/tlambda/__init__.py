@@ -1,7 +1,8 @@
 """Fast projection methods for sparse recovery and phase retrieval.
 
-Start with `recover` for the sparse signal that fits some measurements, `solve` for the iteration
-itself, and `retrieve_phase` for Fourier magnitudes.
+Start with `recover` for the sparse signal that fits some measurements, `reconstruct` for an image
+or spectrum that is only compressible, `retrieve_phase` for Fourier magnitudes, and `solve` for
+the iteration itself.
 """
 
 import importlib as _importlib
@@ -29,6 +30,10 @@ if _typing.TYPE_CHECKING:
     from tlambda._phase.result import PhaseResult as PhaseResult
     from tlambda._phase.retrieve import retrieve_phase as retrieve_phase
     from tlambda._phase.shrinkwrap import Shrinkwrap as Shrinkwrap
+    from tlambda._reconstruction.batch import BatchReconstruction as BatchReconstruction
+    from tlambda._reconstruction.batch import reconstruct_batch as reconstruct_batch
+    from tlambda._reconstruction.single import Reconstruction as Reconstruction
+    from tlambda._reconstruction.single import reconstruct as reconstruct
     from tlambda._recovery.batch import recover_batch as recover_batch
     from tlambda._recovery.batch_result import BatchResult as BatchResult
     from tlambda._recovery.single import RecoveryResult as RecoveryResult
@@ -45,6 +50,7 @@ if _typing.TYPE_CHECKING:
     from tlambda._sets.l1 import L1 as L1
     from tlambda._sets.magnitude import FourierMagnitude as FourierMagnitude
     from tlambda._sets.sparse import Sparse as Sparse
+    from tlambda._sets.wavelet import Wavelet as Wavelet
     from tlambda._solver import Solver as Solver
     from tlambda._solver import solve as solve
 
@@ -60,6 +66,8 @@ _HOMES = {
     "_phase.result": "PhaseResult",
     "_phase.retrieve": "retrieve_phase",
     "_phase.shrinkwrap": "Shrinkwrap",
+    "_reconstruction.batch": "BatchReconstruction reconstruct_batch",
+    "_reconstruction.single": "Reconstruction reconstruct",
     "_recovery.batch": "recover_batch",
     "_recovery.batch_result": "BatchResult",
     "_recovery.single": "RecoveryResult recover",
@@ -69,6 +77,7 @@ _HOMES = {
     "_sets.l1": "L1",
     "_sets.magnitude": "FourierMagnitude",
     "_sets.sparse": "Sparse",
+    "_sets.wavelet": "Wavelet",
     "_solver": "Solver solve",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
