@@ -159,6 +159,15 @@ class Case:
         self.best[wins] = found[wins]
         self.best.outcomes["iterations"], self.best.outcomes["has_failed"] = spent, has_failed
 
+    def agrees_with(self, found: Answers) -> Array:
+        """Whether `found` is the best answer again, to within what their residuals leave open."""
+        apart = np.zeros((len(self.limits), self.dictionary.length), self.dictionary.dtype)
+        for answers, sign in ((found, 1), (self.best, -1)):
+            rows, slots = np.nonzero(np.arange(answers.indices.shape[1]) < answers.counts[:, None])
+            apart[rows, answers.indices[rows, slots]] += sign * answers.values[rows, slots]
+        distances = self.dictionary.diagonal * np.linalg.norm(apart, axis=1) ** 2
+        return distances < np.minimum(found.outcomes["distance"], self.best.outcomes["distance"])
+
     @property
     def is_cancelling(self) -> Array:
         return self._cancellation(self.best.outcomes) > 1

@@ -18,6 +18,7 @@ from tlambda.kernels._lanes import padded
 _BLOCK_BYTES = 256 << 10  # of correlations: they stay in the cache beside the table
 _FEWEST_BLOCK_ROWS = 64  # that make a matrix product efficient
 _OVERSHOOT = 2
+_OUT_OF_DIGITS = 1e-4  # a residual below which single precision may have missed entries
 
 
 def pursuit(case: Case, sweeps: float, most: int | None = None, overshoot: bool = False) -> None:
@@ -35,14 +36,19 @@ def pursuit(case: Case, sweeps: float, most: int | None = None, overshoot: bool 
     np.minimum(case.ceilings, found.outcomes["ceiling"], out=case.ceilings)
 
     if (unconfirmed := ~found.outcomes["converged"] | (terms.max_iter == 1)).any():
-        part, start = case[unconfirmed], found[unconfirmed]
-        # Single precision leaves small entries for T_λ to find. Other places stay empty.
-        is_close = start.outcomes["misfit"] * dictionary.mean_weight < 1e-9 * part.problems.norms**2
-        room = np.where(is_close & (part.goals < 1e-4), limits[unconfirmed], start.counts)
-        confirmed = quick.rounds(part, room, start, descend=True, most_rounds=terms.max_iter - 1)
-        confirmed.outcomes["iterations"] += 1
-        found[unconfirmed] = confirmed
+        found[unconfirmed] = _confirmed(case[unconfirmed], found[unconfirmed])
     case.offer(case.judged(found))
+
+
+def _confirmed(case: Case, start: Answers) -> Answers:
+    """Places that the search left empty stay so, unless it only ran out of digits."""
+    most_rounds = case.terms.max_iter - 1
+    found = quick.rounds(case, start.counts.copy(), start, descend=True, most_rounds=most_rounds)
+    found.outcomes["iterations"] += 1
+    is_close = (found.outcomes["residual"] < _OUT_OF_DIGITS) & ~found.outcomes["feasible"]
+    if (rows := is_close & (found.counts < case.limits)).any() and not case.terms.fewest:
+        found[rows] = quick.rounds(case[rows], case.limits[rows], found[rows], most_rounds=most_rounds)
+    return found
 
 
 def _search(case: Case, limits: Array, dtype: DType, sweeps: float, overshoot: bool) -> Answers:

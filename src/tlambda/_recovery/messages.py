@@ -1,5 +1,7 @@
 """For hard problems: message passing proposes a support, and the quick route judges it."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 
 from tlambda._operators.dictionary import REAL, Dictionary
@@ -16,30 +18,31 @@ _MOST_COMPONENTS = 7
 _WIDE_ROUNDS = 2
 
 
-def spread_out(dictionary: Dictionary, nonneg: bool) -> Prior:
-    """Amplitudes of many sizes."""
-    if nonneg:
-        return _prior(dictionary, [0.3, 0.8, 1.6], [0.05, 0.1, 0.4], [0.4, 0.4, 0.2])
-    return _prior(dictionary, [0, 0], [0.4, 1.6])
+def _prior(means: Any, variances: list[float]) -> Prior:
+    count = len(variances)
+    return Prior(np.r_[0, [1 / count] * count], np.r_[0.0, means], np.r_[0.0, variances])
 
 
-def one_size(dictionary: Dictionary, nonneg: bool) -> Prior:
-    """Narrow peaks at the mean size."""
-    if dictionary.dtype.kind == "c":
-        return _prior(dictionary, 0.95 * np.exp(2j * np.pi * np.arange(6) / 6), [0.1] * 6)
-    return _prior(dictionary, *(([1], [0.03]) if nonneg else ([-1, 1], [0.03] * 2)))
+# Where the amplitudes' distribution starts from, for real, non-negative and complex signals.
+Start: TypeAlias = dict[str, Prior]
+_CENTRED = _prior([0, 0], [0.6, 1.4])
+MANY_SIZES = {
+    "real": _CENTRED,
+    "nonneg": _prior([0.3, 0.7, 1.4], [0.05, 0.1, 0.4]),
+    "complex": _CENTRED,
+}
+ONE_SIZE = {
+    "real": _prior([-1, 1], [0.03] * 2),
+    "complex": _prior(0.95 * np.exp(2j * np.pi * np.arange(6) / 6), [0.1] * 6),
+}
+ONE_VALUE = dict.fromkeys(("real", "nonneg"), _prior([1], [0.03]))
 
 
-def _prior(
-    dictionary: Dictionary, means: object, variances: list[float], shares: object = None
-) -> Prior:
-    shares = [1 / len(variances)] * len(variances) if shares is None else shares
-    return Prior(
-        np.r_[0.0, shares], np.r_[0, means].astype(dictionary.dtype), np.r_[0.0, variances]
-    )
-
-
-def passing(case: Case, start: Prior, steps: int, patience: int) -> None:
+def passing(case: Case, starts: Start, patience: float) -> None:
+    kind = "nonneg" if case.terms.nonneg else "complex" if case.dictionary.dtype.kind == "c" else "real"
+    if kind not in starts:
+        return
+    start = starts[kind]._replace(means=starts[kind].means.astype(case.dictionary.dtype))
     tight = case if case.dictionary.is_tight else case.restated(case.dictionary.whitened)
     dictionary, terms = tight.dictionary, case.terms
     # A fit on all that is at all likely finds the entries that are too small to stand out.
@@ -49,9 +52,10 @@ def passing(case: Case, start: Prior, steps: int, patience: int) -> None:
     likely = Answers.zeros(len(room), int(room.max()), dictionary.dtype)
     width, samples = likely.indices.shape[1], tight.problems.c.shape[1]
     beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width, samples), width)
-    plan = Passing(start, terms.nonneg, not terms.fewest, steps, patience, dictionary.rank)
+    plan = Passing(start, terms.nonneg, not terms.fewest, float(patience), dictionary.rank)
+    expected = np.minimum(case.sparsities + case.sparsities // 4, case.limits)
     view = dictionary.view(0, terms.watch)
-    pass_messages(view, beliefs, tight.rows(likely, case.limits), plan, terms.watch.state)
+    pass_messages(view, beliefs, tight.rows(likely, expected), plan, terms.watch.state)
     terms.watch.check()
 
     wide = quick.rounds(tight, room, likely.largest(room), descend=True, most_rounds=_WIDE_ROUNDS)
@@ -59,7 +63,9 @@ def passing(case: Case, start: Prior, steps: int, patience: int) -> None:
     is_exact = wide.outcomes["residual"] < 1e3 * terms.rounding
     likely[is_exact] = wide[is_exact]
     likely.outcomes["iterations"] = spent
-    quick.adopt(case, likely if tight is case else tight.translated(likely))
+    trial = quick.refitted(case, likely if tight is case else tight.translated(likely))
+    case.is_settled |= case.agrees_with(trial)
+    case.offer(trial)
 
 
 def _beliefs(dictionary: Dictionary, width: int, samples: int) -> Beliefs:

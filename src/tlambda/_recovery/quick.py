@@ -110,10 +110,10 @@ def trim(case: Case) -> None:
         s = (too_few + case.best.counts) // 2
 
 
-def adopt(case: Case, candidate: Answers, favour: Array | float = 1.0) -> None:
-    """Fit the support that another route found, let T_λ confirm or improve it, and offer that."""
+def refitted(case: Case, candidate: Answers) -> Answers:
+    """The fit on a support that another route found, which T_λ has confirmed or improved."""
     trial = case.afresh()
     trial.offer(rounds(case, case.limits, candidate.largest(case.limits), descend=True))
     trial.best.outcomes["iterations"] += candidate.outcomes["iterations"]
     trim(trial)
-    case.offer(trial.best, favour)
+    return trial.best

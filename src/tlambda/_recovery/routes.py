@@ -29,8 +29,9 @@ def _routes() -> tuple[Route, ...]:
         Route("evened rows", "fast", lambda c: c.dictionary.evened is not None, _evened),
         Route("growth", "auto", _needs_growth, quick.by_growth),
         Route("whitened", "fast", _may_whiten, _whitened),
-        Route("messages, many sizes", "auto", _is_hard, _messages(messages.spread_out, 120, 15)),
-        Route("messages, one size", "auto", _is_hard, _messages(messages.one_size, 120, 15)),
+        Route("messages, many sizes", "auto", _is_hard, _messages(messages.MANY_SIZES, 130)),
+        Route("messages, one size", "auto", _is_hard, _messages(messages.ONE_SIZE, 130)),
+        Route("messages, one value", "auto", _is_hard, _messages(messages.ONE_VALUE, 200)),
     )
 
 
@@ -135,21 +136,17 @@ def _is_hard(case: Case) -> Array | bool:
 def _evened(case: Case) -> None:
     assert case.dictionary.evened is not None
     search(restated := case.restated(case.dictionary.evened))
-    quick.adopt(case, restated.translated(restated.best))
+    case.offer(quick.refitted(case, restated.translated(restated.best)))
 
 
 def _whitened(case: Case) -> None:
     restated = case.restated(case.dictionary.whitened)
     restated.among(~restated.is_settled, quick.from_zero)
-    quick.adopt(case, restated.translated(restated.best))
+    case.offer(quick.refitted(case, restated.translated(restated.best)))
 
 
-def _messages(
-    prior: Callable[..., messages.Prior], steps: int, patience: int
-) -> Callable[[Case], None]:
-    return lambda case: messages.passing(
-        case, prior(case.dictionary, case.terms.nonneg), steps, patience
-    )
+def _messages(starts: messages.Start, patience: float) -> Callable[[Case], None]:
+    return lambda case: messages.passing(case, starts, patience)
 
 
 ROUTES = _routes()

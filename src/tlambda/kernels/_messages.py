@@ -5,7 +5,7 @@ is taken for the signal plus white noise of variance τ, and cleaned under a pri
 else a mixture of Gaussians. One EM update a step learns that mixture, and the data's noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from tlambda.kernels._select import MODULUS, select
 from tlambda.kernels._views import View, correlate, subtract_dense
 from tlambda.kernels._watch import is_stopped
 
-_DAMPING, _MOST_FEEDBACK = 0.8, 0.95
+_DAMPING, _MOST_FEEDBACK = 0.85, 0.95
+# Understating τ more and more frees a run that lingers, as those of finite size do.
+_COOLING, _COLDEST = 0.003, 0.72
 _FOUND = 1e-7  # τ has fallen by this factor
 
 
@@ -34,8 +36,7 @@ class Passing(NamedTuple):
     start: Prior
     nonneg: bool
     knows_s: bool
-    most_steps: int
-    patience: int  # steps without a new low of τ that end a run
+    patience: float  # a run ends after this many steps, times s/m, without a new low of τ
     rank: int
 
 
@@ -54,6 +55,19 @@ class Beliefs(NamedTuple):
     remainder: Array
     found: Array
     keys: Array
+
+
+@helper
+def _start(beliefs: Beliefs, start: Prior, share: float, amplitude: float, nonneg: bool) -> None:
+    """Scale the prior to the data. If that leans to one side, so does a prior that has one."""
+    prior, lean = beliefs.prior, zeros(beliefs.seen)
+    for block in range(0, beliefs.seen.size, width(beliefs.seen)):
+        lean += load(beliefs.seen, block) * power(load(beliefs.seen, block))
+    side = -1.0 if total(lean).real < 0 and not nonneg else 1.0
+    for k in range(start.shares.size):
+        prior.shares[k] = share * start.shares[k] if k else 1 - share
+        prior.means[k] = side * amplitude * start.means[k]
+        prior.variances[k] = amplitude * amplitude * start.variances[k]
 
 
 @helper
@@ -121,54 +135,53 @@ def _learn(beliefs: Beliefs, tau: float, components: int, n: float, most: float)
     prior.shares[0] = 1 - min(used, most)
 
 
-@kernel
-def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing, watch: Array) -> None:
-    """List each row's largest estimates, as many as there is room for, and its noise as `misfit`.
-
-    `size` is the number of non-zeros that it believes in.
-    """
+@helper
+def _run(view: View, beliefs: Beliefs, rows: Rows, row: int, plan: Passing, watch: Array) -> None:
     prior, start, x, r, m = beliefs.prior, plan.start, beliefs.x, beliefs.remainder, plan.rank
     n, components = squared_norm(beliefs.is_entry, beliefs.is_entry.size), start.shares.size
-    for row in range(rows.counts.size):
-        c, outcome, most = rows.c[row], rows.outcomes[row], min(rows.limits[row] / n, 0.9)
-        used, misfit = most if plan.knows_s else 0.7 * most, squared_norm(c, c.size)
-        amplitude = np.sqrt(misfit / (m * used))
-        for k in range(components):
-            prior.shares[k] = used * start.shares[k] if k else 1 - used
-            prior.means[k] = amplitude * start.means[k]
-            prior.variances[k] = amplitude * amplitude * start.variances[k]
+    c, most, at = rows.c[row], min(rows.limits[row] / n, 0.9), beliefs.found
+    patience = max(plan.patience * rows.limits[row] / m, 5.0)
+    for block in range(0, x.size, width(x)):
+        store(x, block, zeros(x))
+    first = lowest = misfit = squared_norm(c, c.size)
+    noise, expected, steps, waited = 0.0, misfit / m, 0, 0
+    while not is_stopped(watch, 2 * view.work):
+        correlate(view, r if steps else c, steps < 0, steps >= 0, at, 0 * steps, rows.values[row])
+        for i in range(view.gradient.size):
+            beliefs.seen[i] = x[i] + np.float32(n / m) * view.gradient[i]
+        if steps == 0:
+            used = most if plan.knows_s else 0.7 * most
+            _start(beliefs, start, used, np.sqrt(misfit / (m * used)), plan.nonneg)
+        # What the misfit plainly has beyond the error that the last step expected is noise.
+        noise += 0.3 * (max(misfit / m - 2 * expected, 0.0) - noise)
+        tau = max((n / m - 1) * misfit / m + min(noise, misfit / m), 1e-12 * first / m)
+        tau *= max(_COLDEST, 1 - _COOLING * steps)
+        doubt = _clean(beliefs, tau, components, 0.0 if plan.nonneg else -np.inf) / n
+        _learn(beliefs, tau, components, n, most)
+        steps += 1
+        if steps >= 4 * patience or waited >= patience or not misfit > _FOUND * first:
+            break
+        feedback = min(doubt / tau, _MOST_FEEDBACK)
+        expected, gain = tau * feedback / (1 - feedback), _DAMPING / (1 - feedback)
         for block in range(0, x.size, width(x)):
-            store(x, block, zeros(x))
-        first = lowest = misfit
-        noise, expected, steps, waited = 0.0, misfit / m, 0, 0
-        remainder: Any = c
-        while not is_stopped(watch, 2 * view.work):
-            correlate(
-                view, remainder, steps < 0, steps >= 0, beliefs.found, 0 * steps, rows.values[row]
-            )
-            for i in range(view.gradient.size):
-                beliefs.seen[i] = x[i] + np.float32(n / m) * view.gradient[i]
-            # What the misfit has beyond the error that the last step expected is noise.
-            noise += 0.3 * (max(misfit / m - expected, 0.0) - noise)
-            tau = max((n / m - 1) * misfit / m + min(noise, misfit / m), 1e-12 * first / m)
-            doubt = _clean(beliefs, tau, components, 0.0 if plan.nonneg else -np.inf) / n
-            _learn(beliefs, tau, components, n, most)
-            steps += 1
-            if steps == plan.most_steps or waited == plan.patience or not misfit > _FOUND * first:
-                break
-            feedback = min(doubt / tau, _MOST_FEEDBACK)
-            expected, gain = tau * feedback / (1 - feedback), _DAMPING / (1 - feedback)
-            for block in range(0, x.size, width(x)):
-                fresh = load(beliefs.estimate, block) - load(beliefs.seen, block) * feedback
-                store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
-            remainder, misfit = r, subtract_dense(view, x, c, r)
-            waited = 0 if misfit < 0.97 * lowest else waited + 1
-            lowest = misfit if waited == 0 else lowest
-        room, at = rows.indices.shape[1], beliefs.found
-        count = rows.counts[row] = select(
-            beliefs.estimate, None, room, MODULUS, 0.0, at, beliefs.keys
-        )[0]
-        for k in range(count):
-            rows.indices[row, k], rows.values[row, k] = at[k], beliefs.estimate[at[k]]
-        outcome["misfit"], outcome["size"] = misfit, (1 - prior.shares[0]) * n
-        outcome["iterations"] = steps
+            fresh = load(beliefs.estimate, block) - load(beliefs.seen, block) * feedback
+            store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
+        misfit = subtract_dense(view, x, c, r)
+        waited = 0 if misfit < 0.97 * lowest else waited + 1
+        lowest = misfit if waited == 0 else lowest
+    room = rows.indices.shape[1]
+    count = rows.counts[row] = select(beliefs.estimate, None, room, MODULUS, 0.0, at, beliefs.keys)[0]
+    for k in range(count):
+        rows.indices[row, k], rows.values[row, k] = at[k], beliefs.estimate[at[k]]
+    outcome = rows.outcomes[row]
+    outcome["size"], outcome["iterations"] = (1 - prior.shares[0]) * n, steps
+
+
+@kernel
+def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing, watch: Array) -> None:
+    """List each row's largest estimates, as many as there is room for.
+
+    Its `size` is then the number of non-zeros that it believes in.
+    """
+    for row in range(rows.counts.size):
+        _run(view, beliefs, rows, row, plan, watch)
