@@ -61,14 +61,14 @@ def test_a_sequence_of_methods(command):
 
 
 def test_a_mask_that_marks_bad_pixels_is_noticed(command):
-    np.save("mask.npy", COUNTS == COUNTS.max())
+    np.save("mask.npy", COUNTS.max() == COUNTS)
     code, output, errors = command(f"{GIVEN} --known mask.npy")
     assert (code, "underdetermined" in output) == (3, True)
     assert "looks inverted" in errors
     assert "--bad-pixels" in errors
     assert command(f"{GIVEN} --bad-pixels mask.npy")[::2] == (0, "")
     assert_is_the_object(tl.load_result("x.npz")["x"])
-    np.save("mask.npy", COUNTS < COUNTS.max())
+    np.save("mask.npy", COUNTS.max() > COUNTS)
     assert "pass it as --known" in command(f"{GIVEN} --bad-pixels mask.npy")[2]
     for flags in (np.zeros((32, 32)), 16 * np.eye(32)):
         np.save("mask.npy", flags)

@@ -38,6 +38,8 @@ def pursuit(case: Case, sweeps: float, most: int | None = None, overshoot: bool 
     if (unconfirmed := ~found.outcomes["converged"] | (terms.max_iter == 1)).any():
         found[unconfirmed] = _confirmed(case[unconfirmed], found[unconfirmed])
     case.offer(case.judged(found))
+    if terms.fewest and not dictionary.has_columns:
+        case.among(case.best.outcomes["residual"] < _OUT_OF_DIGITS, quick.trim)
 
 
 def _confirmed(case: Case, start: Answers) -> Answers:
@@ -47,7 +49,9 @@ def _confirmed(case: Case, start: Answers) -> Answers:
     found.outcomes["iterations"] += 1
     is_close = (found.outcomes["residual"] < _OUT_OF_DIGITS) & ~found.outcomes["feasible"]
     if (rows := is_close & (found.counts < case.limits)).any() and not case.terms.fewest:
-        found[rows] = quick.rounds(case[rows], case.limits[rows], found[rows], most_rounds=most_rounds)
+        found[rows] = quick.rounds(
+            case[rows], case.limits[rows], found[rows], most_rounds=most_rounds
+        )
     return found
 
 

@@ -39,7 +39,13 @@ ONE_VALUE = dict.fromkeys(("real", "nonneg"), _prior([1], [0.03]))
 
 
 def passing(case: Case, starts: Start, patience: float) -> None:
-    kind = "nonneg" if case.terms.nonneg else "complex" if case.dictionary.dtype.kind == "c" else "real"
+    kind = (
+        "nonneg"
+        if case.terms.nonneg
+        else "complex"
+        if case.dictionary.dtype.kind == "c"
+        else "real"
+    )
     if kind not in starts:
         return
     start = starts[kind]._replace(means=starts[kind].means.astype(case.dictionary.dtype))

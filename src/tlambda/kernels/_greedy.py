@@ -274,7 +274,16 @@ def _swap(atoms: Atoms, basis: Basis, now: Any, search: Search, watch: Array) ->
 
 
 @helper
-def _solve(atoms: Atoms, scratch: Scratch, z: Array, rows: Rows, row: int, goal: float, search: Search, watch: Array) -> None:
+def _solve(
+    atoms: Atoms,
+    scratch: Scratch,
+    z: Array,
+    rows: Rows,
+    row: int,
+    goal: float,
+    search: Search,
+    watch: Array,
+) -> None:
     basis, now = scratch.basis, scratch.progress[0]
     for block in range(0, basis.c.size, width(z)):
         store(basis.c, block, load(z, block))

@@ -170,7 +170,9 @@ def _run(view: View, beliefs: Beliefs, rows: Rows, row: int, plan: Passing, watc
         waited = 0 if misfit < 0.97 * lowest else waited + 1
         lowest = misfit if waited == 0 else lowest
     room = rows.indices.shape[1]
-    count = rows.counts[row] = select(beliefs.estimate, None, room, MODULUS, 0.0, at, beliefs.keys)[0]
+    count = rows.counts[row] = select(beliefs.estimate, None, room, MODULUS, 0.0, at, beliefs.keys)[
+        0
+    ]
     for k in range(count):
         rows.indices[row, k], rows.values[row, k] = at[k], beliefs.estimate[at[k]]
     outcome = rows.outcomes[row]
