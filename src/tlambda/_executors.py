@@ -1,6 +1,5 @@
 """Sending chunks to other processes or machines, and what they share only once to each."""
 
-import contextlib
 import itertools
 import math
 import pickle
@@ -10,7 +9,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from tlambda import _checks
@@ -20,6 +19,7 @@ _REMEMBERED = 2
 _SECONDS_BETWEEN_COUNTS = 1.0
 # A cluster may grow, and a chunk that is handed out cannot be split.
 _FEWEST_PLANNED_FOR = 8
+_LOST = "the connection to the Dask scheduler is lost"
 _received: dict[str, Callable[..., Any]] = {}  # in a worker: the latest shared functions
 _receiving = threading.Lock()
 
@@ -93,62 +93,75 @@ def _on_dask(
     cluster = _Cluster(client)
     held = cluster.submit(bytes, payload)
     yield from as_finished(
-        lambda task: cluster.submit(_call_packed, token, held, _pickled(arguments(task))),
+        lambda task: _Delivery(
+            cluster.submit(_call_packed, token, held, _pickled(arguments(task)))
+        ),
         tasks,
         lambda: 2 * max(workers, cluster.threads()),
         cluster.wait,
-        fetch=cluster.result,
     )
+
+
+class _Delivery(Future[Any]):
+    """Done once a Dask future's result is here. Until then it can still be lost with its worker."""
+
+    def __init__(self, remote: Any) -> None:
+        import asyncio
+
+        super().__init__()
+        self._remote = remote
+        asyncio.run_coroutine_threadsafe(self._fetch(), remote.client.loop.asyncio_loop)
+
+    async def _fetch(self) -> None:
+        try:
+            self.set_result(await self._remote.client.gather(self._remote, asynchronous=True))
+        except BaseException as error:
+            self.set_exception(error)
+
+    def cancel(self) -> bool:
+        """The task, and not the wait for it: Dask would log a traceback for each such wait."""
+        if self._remote.client.status == "running":
+            self._remote.cancel()
+        return False
 
 
 class _Cluster:
     """A Dask cluster, whose workers come and go and whose scheduler can be lost."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._news = client, threading.Event()
+        self._client = client
         self._threads, self._counted_at, self._said_waiting = 0, -math.inf, False
 
-    @contextlib.contextmanager
-    def _connected(self) -> Iterator[None]:
-        """Dask reports a lost scheduler in many ways, by what it was doing at that moment."""
-        try:
-            if self._client.status != "running":
-                raise OSError(f"the client is {self._client.status}")
-            yield
-        except Exception as error:
-            if self._client.status == "running" and not isinstance(error, OSError):
-                raise
-            raise ConnectionError("the connection to the Dask scheduler is lost") from error
+    def _require_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise ConnectionError(_LOST)
 
     def threads(self) -> int:
+        self._require_scheduler()
         if time.monotonic() > self._counted_at + _SECONDS_BETWEEN_COUNTS:
-            with self._connected():
+            try:
                 self._threads = sum(self._client.nthreads().values())
+            except (OSError, AttributeError) as error:  # The client drops a lost scheduler.
+                raise ConnectionError(_LOST) from error
             self._counted_at = time.monotonic()
         return self._threads
 
     def submit(self, *call: Any) -> Any:
+        self._require_scheduler()
         # Inputs go through the scheduler on purpose: scattered ones would die with a worker.
-        with self._connected(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future = self._client.submit(*call, pure=False)
-            future.add_done_callback(lambda _: self._news.set())
-        return future
+            return self._client.submit(*call, pure=False)
 
-    def wait(self, futures: list[Any]) -> list[Any]:
+    def wait(self, futures: list[Future[Any]]) -> list[Future[Any]]:
         """Those that are done; perhaps none, so that the caller can feed workers that joined."""
         if (is_idle := self.threads() == 0) and not self._said_waiting:
             warnings.warn("the Dask cluster has no workers; waiting for one to join", stacklevel=1)
         self._said_waiting = is_idle
-        self._news.wait(_SECONDS_BETWEEN_COUNTS)
-        self._news.clear()
-        return [future for future in futures if future.done()]
-
-    def result(self, future: Any) -> Any:
-        if future.status == "error":  # A task's own error is not the connection's.
-            return future.result()
-        with self._connected():
-            return future.result()
+        wait(futures, _SECONDS_BETWEEN_COUNTS, FIRST_COMPLETED)
+        done = [future for future in futures if future.done()]
+        self._require_scheduler()  # Its loss cancels them all, with errors that do not say why.
+        return done
 
 
 def _call_packed(token: str, payload: bytes, arguments: bytes) -> Any:

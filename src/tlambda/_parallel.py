@@ -19,7 +19,6 @@ def as_finished(
     limit: Callable[[], int],
     wait: Callable[[list[Any]], Iterable[Any]] = wait_for_one,
     resubmit: Callable[[Task], Any] | None = None,
-    fetch: Callable[[Any], Any] = lambda future: future.result(),
 ) -> Iterator[tuple[Task, Any]]:
     """Yield each task with its result. A result of None is tried again through `resubmit`.
 
@@ -34,7 +33,7 @@ def as_finished(
             if not in_flight:
                 return
             for future in wait(list(in_flight)):
-                task, result = in_flight.pop(future), fetch(future)
+                task, result = in_flight.pop(future), future.result()
                 if result is None and resubmit is not None:
                     in_flight[resubmit(task)] = task
                 else:
