@@ -15,8 +15,8 @@ from tlambda._operators.matrix import as_operator
 from tlambda._reconstruction.chunks import BLOCK_BYTES, ChunkSolver
 from tlambda._reconstruction.denoiser import Maps
 from tlambda._reconstruction.doubts import warn_of_doubts
-from tlambda._reconstruction.fit import sampling_of
 from tlambda._reconstruction.model import Model, Settings
+from tlambda._reconstruction.sampling import sampling_of
 from tlambda._result import Status
 from tlambda._sets.wavelet import Wavelet
 from tlambda._types import Array, DType, Shape

@@ -11,21 +11,22 @@ from tlambda._engines.general import GeneralEngine
 from tlambda._methods import TLambda
 from tlambda._reconstruction import noise
 from tlambda._reconstruction.denoiser import Denoiser, Maps
-from tlambda._reconstruction.fit import DataFit, Sampling
+from tlambda._reconstruction.fit import data_fit
 from tlambda._reconstruction.model import Model
+from tlambda._reconstruction.sampling import Sampling
 from tlambda._reconstruction.weights import Weights
 from tlambda._result import Status
-from tlambda._types import Array
+from tlambda._types import Array, as_reals
+from tlambda.kernels._update import catch_up
 
 # Steps a round, and in all. Rows that are not orthonormal converge more slowly.
 _STEPS = {True: (4, 300), False: (12, 900)}
-_FIRST_THRESHOLD, _LEAST_WEIGHT = 0.25, 1e-5  # of the back-projection's peak
-# What a round may still move an entry of the answer, in units of the error that the weight allows.
-_CALM_IN_A_BASIS, _CALM = 1.0, 0.5  # for the weight to fall
-_AT_REST, _AT_THE_MINIMUM = (
-    0.15,
-    0.02,
-)  # to stop; the second where the caller chose a convex problem
+# Of the back-projection's peak, which wavelet details stay well below.
+_FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD, _LEAST_WEIGHT = 0.25, 2.0, 1e-5
+# What a round may move an entry of the answer, in units of the error that the weight allows: for
+# the weight to fall; to stop; and to stop where the caller has posed a convex problem.
+_CALM_IN_A_BASIS, _CALM = 1.0, 0.5
+_AT_REST, _AT_THE_MINIMUM = 0.25, 0.02
 
 
 class Block:
@@ -43,7 +44,7 @@ class Block:
         given_weights: Array | None,
     ) -> None:
         self._model, self._sampling, count = model, sampling, len(samples)
-        self._fit, self._denoiser = DataFit(sampling, samples), Denoiser(model, maps, count)
+        self._fit, self._denoiser = data_fit(sampling, samples), Denoiser(model, maps, count)
         start = self._fit.back_projection().reshape(count, model.channels, *model.shape)
         self.engine = GeneralEngine(self._denoiser, self._fit, start)
         self.run = Run(self.engine, TLambda(sampling.lam))
@@ -55,7 +56,8 @@ class Block:
         self._is_given = given_weights is not None
         if given_weights is not None:
             least = np.where(given_weights > 0, given_weights, least)
-        self._weights = Weights.starting_at(_FIRST_THRESHOLD * (1 - sampling.lam) * peak, least)
+        first = _FIRST_THRESHOLD if model.settings.basis is None else _FIRST_THRESHOLD_IN_A_BASIS
+        self._weights = Weights.starting_at(first * (1 - sampling.lam) * peak, least)
 
         withholds = model.settings.basis is not None and not self._is_given
         self._withheld = noise.samples_to_withhold(samples.shape[2] * withholds)
@@ -67,7 +69,7 @@ class Block:
         signals = self.signals.reshape(*self.signals.shape[:2], -1)
         rounding = 1e6 * np.finfo(signals.dtype).eps
         means = signals.mean(axis=2, keepdims=True) * (self._model.settings.basis is not None)
-        peak = np.linalg.norm(signals - means, axis=1).max(axis=1)
+        peak = np.sqrt((np.abs(signals - means) ** 2).sum(axis=1).max(axis=1))
         return np.maximum(peak, rounding * np.maximum(noise.row_norms(means), 1e-6), dtype=float)
 
     def solve(self, abandoned: threading.Event | None) -> Columns:
@@ -112,8 +114,11 @@ class Block:
         """Set the next weights; return which problems are done."""
         signals, weights = self._denoiser.signals, self._weights
         allowed = weights.current * math.sqrt(math.prod(self._model.shape) / self._sampling.density)
-        moved = noise.row_norms(np.subtract(signals, self.signals, out=self.signals)) / allowed
-        self.signals[...] = signals
+        moved = np.empty(len(signals))
+        catch_up(
+            *(as_reals(rows.reshape(len(rows), -1)) for rows in (signals, self.signals)), moved
+        )
+        moved /= allowed
         is_calm = moved < (_CALM if self._model.settings.basis is None else _CALM_IN_A_BASIS)
         # A weight should be reached with rounds to spare.
         rounds_to_reach = max(1, rounds_left - 1)
@@ -136,7 +141,9 @@ class Block:
                 self._sampling, self._fit, self.signals, self._withheld
             )
             wanted = np.where(was_withholding, wanted, self._weights.current)
-            settled = self._weights.follow(wanted, is_calm, rounds_left)
+            # The first estimate is mostly of what has not converged, so it settles nothing.
+            has_begun = self._weights.last_change != 0
+            settled = self._weights.follow(wanted, is_calm, rounds_left) & has_begun
             self._is_withholding = was_withholding & ~(settled & is_calm) & (rounds_left > 1)
             self._fit.trust[was_withholding & ~self._is_withholding] = self._sampling.trust
         return ~was_withholding

@@ -10,9 +10,10 @@ from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._operators.matrix import Matrix
 from tlambda._reconstruction.block import Block
 from tlambda._reconstruction.denoiser import Maps
-from tlambda._reconstruction.fit import DataFit, Sampling, pieces, sampling_of
+from tlambda._reconstruction.fit import data_fit, pieces
 from tlambda._reconstruction.model import Model
 from tlambda._reconstruction.noise import row_norms
+from tlambda._reconstruction.sampling import Sampling, sampling_of
 from tlambda._result import Status
 from tlambda._types import Array, as_reals, real_dtype
 
@@ -79,7 +80,7 @@ class Job:
     def _put_samples_back(self, signals: Array) -> None:
         frame = self._op._frame(signals.dtype)
         exact = Sampling(frame, np.ones(frame.sample_size, real_dtype(frame.dtype)), True)
-        DataFit(exact, self._whitened(exact))(signals, signals)
+        data_fit(exact, self._whitened(exact))(signals, signals)
 
     def _residuals(self, signals: Array) -> Array:
         frame = self._sampling.frame

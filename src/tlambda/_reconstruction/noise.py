@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
-from tlambda._reconstruction.fit import DataFit, Sampling
-from tlambda._types import Array, as_reals
+from tlambda._reconstruction.fit import DataFit
+from tlambda._reconstruction.sampling import Sampling
+from tlambda._types import Array, as_reals, real_dtype
+from tlambda.kernels._shrink import count_unknowns
 
 _WITHHELD_SHARE, _MOST_WITHHELD = 1 / 12, 256
 _MOST_USED = 0.8  # The count is inflated until a run settles, and says little beyond this.
@@ -22,16 +24,6 @@ def row_norms(rows: Array) -> Array:
     """Of each problem. Its entries are near 1, so squares are safe."""
     reals = as_reals(rows.reshape(len(rows), -1))
     return np.sqrt(np.vecdot(reals, reals), dtype=float)
-
-
-def _components(channels: Array) -> int:
-    return int(channels.shape[1] * (2 if channels.dtype.kind == "c" else 1))
-
-
-def _power(channels: Array) -> Array:
-    """Squared norms along the second axis."""
-    squares = np.square(as_reals(channels.reshape(*channels.shape[:2], -1))).sum(axis=1)
-    return np.asarray(squares[:, ::2] + squares[:, 1::2] if channels.dtype.kind == "c" else squares)
 
 
 def _views(fit: DataFit, signals: Array) -> int:
@@ -47,19 +39,14 @@ def _in_an_entry(sampling: Sampling, views: int, sample_noise: Array) -> Array:
 def weights_from_support(
     sampling: Sampling, fit: DataFit, signals: Array, thresholds: Array
 ) -> Array:
-    """Generalised cross-validation: the residual, over the share of the data that is left free.
-
-    Soft thresholding holds a non-zero back in every direction but its own, so one with several
-    real components uses up fewer measurements than it has components.
-    """
-    views, components = _views(fit, signals), _components(signals)
-    norms = np.sqrt(_power(signals))
-    kept = norms / (norms + thresholds[:, None].astype(norms.dtype))
-    used = (np.count_nonzero(norms, axis=1) + (components - 1) * kept.sum(axis=1)) / components
-    used_share = np.minimum(
-        used / (sampling.frame.rank * sampling.trust.mean() * views), _MOST_USED
-    )
-    residual = (1 - sampling.lam) * row_norms(fit.pull / np.sqrt(sampling.trust))
+    """Generalised cross-validation: the residual, over the share of the data that is left free."""
+    views, unknowns = _views(fit, signals), np.empty(len(signals))
+    entries = signals.reshape(*signals.shape[:2], -1)
+    scratch = np.empty(entries.shape[2], real_dtype(signals.dtype))
+    count_unknowns(as_reals(entries), thresholds, signals.dtype.kind == "c", scratch, unknowns)
+    equations = sampling.frame.rank * sampling.trust.mean() * views
+    used_share = np.minimum(unknowns / equations, _MOST_USED)
+    residual = (1 - sampling.lam) * row_norms(fit.pull * sampling.trust**-0.5)
     noise = residual / math.sqrt(sampling.trust.size) / (1 - used_share)
     return (0.4 + 1.1 * min(1, sampling.density * views)) * _in_an_entry(sampling, views, noise)
 
@@ -79,11 +66,12 @@ def weights_from_withheld(
     the typical sample is predicted no better than by zero, its error is all noise.
     """
     error, size = (
-        np.median(_power(np.take(part, withheld, axis=2)) * sampling.trust[withheld], axis=1)
+        np.median((np.abs(part[..., withheld]) ** 2).sum(axis=1) * sampling.trust[withheld], axis=1)
         for part in (fit.misfit, fit.samples)
     )
     unexplained = np.divide(error, size, out=np.ones(len(error)), where=error < size)
-    median_over_mean = (1 - 2 / (9 * _components(fit.samples))) ** 3  # of χ²: Wilson and Hilferty
+    components = fit.samples.shape[1] * (2 if fit.samples.dtype.kind == "c" else 1)
+    median_over_mean = (1 - 2 / (9 * components)) ** 3  # of χ²: Wilson and Hilferty
     noise = np.sqrt(error / median_over_mean, dtype=float)
     views = _views(fit, signals)
     # The last term makes up for λ, as a garrote without it hardly lowers what it keeps.

@@ -15,6 +15,22 @@ def _factor(row: Array, power: float, square: float, garrote: bool) -> float:
 
 
 @helper
+def _column_power(rows: Array, paired: bool, power: Array) -> None:
+    one = np.uint64(1)
+    for i in range(power.size):
+        power[i] = 0
+    for channel in range(len(rows)):
+        row = rows[channel]
+        if paired:
+            for i in range(power.size):
+                at = np.uint64(i) << one
+                power[i] += row[at] * row[at] + row[at + one] * row[at + one]
+        else:
+            for i in range(power.size):
+                power[i] += row[i] * row[i]
+
+
+@helper
 def shrink_columns(
     rows: Array, threshold: float, garrote: bool, paired: bool, power: Array
 ) -> None:
@@ -31,17 +47,7 @@ def shrink_columns(
         for i in range(power.size):
             row[i] *= _factor(row, row[i] * row[i], square, garrote)
         return
-    for i in range(power.size):
-        power[i] = 0
-    for channel in range(len(rows)):
-        row = rows[channel]
-        if paired:
-            for i in range(power.size):
-                at = np.uint64(i) << one
-                power[i] += row[at] * row[at] + row[at + one] * row[at + one]
-        else:
-            for i in range(power.size):
-                power[i] += row[i] * row[i]
+    _column_power(rows, paired, power)
     for i in range(power.size):
         power[i] = _factor(row, power[i], square, garrote)
     for channel in range(len(rows)):
@@ -66,3 +72,19 @@ def shrink_entries(
             for i in range(source.size):
                 target[i] = source[i]
         shrink_columns(out[problem], thresholds[problem], garrote, paired, power)
+
+
+@kernel
+def count_unknowns(x: Array, thresholds: Array, paired: bool, power: Array, out: Array) -> None:
+    """The divergence of the soft thresholding that gave `x`, over the reals of one column.
+
+    A non-zero column counts fully along itself; across, only by the share that was kept.
+    """
+    across = like(x, x.shape[1] * (2 if paired else 1) - 1)
+    for problem in range(len(x)):
+        _column_power(x[problem], paired, power)
+        threshold, total = like(x, thresholds[problem]), like(x, 0.0)
+        for i in range(power.size):
+            norm = np.sqrt(power[i])
+            total += like(x, 1.0 if norm > 0 else 0.0) + across * norm / (norm + threshold)
+        out[problem] = total / (across + 1)
