@@ -22,11 +22,10 @@ from tlambda.kernels._update import catch_up
 # Steps a round, and in all. Rows that are not orthonormal converge more slowly.
 _STEPS = {True: (4, 300), False: (12, 900)}
 # Of the back-projection's peak, which wavelet details stay well below.
-_FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD, _LEAST_WEIGHT = 0.25, 2.0, 1e-5
+_FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD, _LEAST_WEIGHT = 0.25, 1.0, 1e-5
 # What a round may move an entry of the answer, in units of the error that the weight allows: for
 # the weight to fall; to stop; and to stop where the caller has posed a convex problem.
-_CALM_IN_A_BASIS, _CALM = 1.0, 0.5
-_AT_REST, _AT_THE_MINIMUM = 0.25, 0.02
+_CALM, _AT_REST, _AT_THE_MINIMUM = 1.0, 0.25, 0.02
 
 
 class Block:
@@ -67,10 +66,12 @@ class Block:
     def _peaks(self) -> Array:
         """The largest entry of each problem that shrinkage acts on, but well above rounding."""
         signals = self.signals.reshape(*self.signals.shape[:2], -1)
-        rounding = 1e6 * np.finfo(signals.dtype).eps
-        means = signals.mean(axis=2, keepdims=True) * (self._model.settings.basis is not None)
-        peak = np.sqrt((np.abs(signals - means) ** 2).sum(axis=1).max(axis=1))
-        return np.maximum(peak, rounding * np.maximum(noise.row_norms(means), 1e-6), dtype=float)
+        offsets = np.full(len(signals), 1e-6)
+        if self._model.settings.basis is not None:
+            means = signals.mean(axis=2, keepdims=True)
+            signals, offsets = signals - means, offsets + noise.row_norms(means)
+        power = np.square(np.abs(signals)).sum(axis=1)
+        return np.maximum(np.sqrt(power.max(axis=1)), 1e6 * np.finfo(signals.dtype).eps * offsets)
 
     def solve(self, abandoned: threading.Event | None) -> Columns:
         """Each problem's "x", "weight", "status" and "iterations"."""
@@ -119,7 +120,7 @@ class Block:
             *(as_reals(rows.reshape(len(rows), -1)) for rows in (signals, self.signals)), moved
         )
         moved /= allowed
-        is_calm = moved < (_CALM if self._model.settings.basis is None else _CALM_IN_A_BASIS)
+        is_calm = moved < _CALM / (1 if self._sampling.is_orthonormal else 2)
         # A weight should be reached with rounds to spare.
         rounds_to_reach = max(1, rounds_left - 1)
         if self._is_given:

@@ -64,9 +64,9 @@ class DataFit(ABC):
             views[piece] = frame.window(frame.adjoint(samples[piece]))
         return views
 
-    def _by_view(self, views: slice = slice(None)) -> tuple[Array, ...]:
+    def _by_view(self) -> tuple[Array, ...]:
         arrays = (self.samples, self.trust, self.misfit, self.pull)
-        return tuple(array.reshape(-1, array.shape[2])[views] for array in arrays)
+        return tuple(array.reshape(-1, array.shape[2]) for array in arrays)
 
     @abstractmethod
     def __call__(self, x: Array, out: Array) -> None:
@@ -74,18 +74,33 @@ class DataFit(ABC):
 
 
 class _FourierFit(DataFit):
-    def __call__(self, x: Array, out: Array) -> None:
+    def __init__(self, sampling: Sampling, samples: Array) -> None:
+        super().__init__(sampling, samples)
+        self._bind()
+
+    def keep(self, problems: Array) -> None:
+        super().keep(problems)
+        self._bind()
+
+    def _bind(self) -> None:
+        """The kernel's arguments, with the calling thread's transforms."""
         frame = self._sampling.frame
         assert isinstance(frame, FourierFrame)
-        grid, rows = frame._grid, math.prod(frame.shape[:-1])
-        x, out = (as_reals(views.reshape(-1, rows, frame.shape[-1])) for views in (x, out))
+        grid, rows, data = frame._grid, math.prod(frame.shape[:-1]), self._by_view()
         tables, paired = (frame._taps, frame._read, frame._write), grid.kind == "complex"
         gain = math.prod(frame.shape) / (2 if grid.kind == "packed" else 1)
-        for run, size in _runs(len(x), frame):
+        self._shape, self._calls = (len(data[0]), rows, -1), []
+        for run, size in _runs(len(data[0]), frame):
             transform = grid.transform(size)
-            forward, backward = (plan.handle for plan in transform.plans)
-            parts = transform.reals.reshape(size, rows, -1), transform.spectrum, forward, backward
-            replace_samples(x[run], self._by_view(run), tables, parts, gain, paired, out[run])
+            reals, handles = transform.reals, (plan.handle for plan in transform.plans)
+            buffers = reals.reshape(size, rows, -1), transform.spectrum, reals.reshape(size, -1)
+            parts = tuple(as_reals(part[run]) for part in data)
+            self._calls.append((run, (parts, tables, (*buffers, *handles), gain, paired)))
+
+    def __call__(self, x: Array, out: Array) -> None:
+        x, out = as_reals(x).reshape(self._shape), as_reals(out).reshape(self._shape)
+        for run, arguments in self._calls:
+            replace_samples(x[run], *arguments, out[run])
 
 
 class _MatrixFit(DataFit):

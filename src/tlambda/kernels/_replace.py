@@ -1,19 +1,58 @@
 """The projection of a stack of signals onto their Fourier samples, in one GIL-free call."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._fftw import Handle, execute
-from tlambda.kernels._jit import kernel
+from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import like
+
+# As reals: the samples and the trust; and the misfit and the pull, which are written.
+Data: TypeAlias = tuple[Array, Array, Array, Array]
+
+
+@helper
+def _replace_entries(z: Array, taps: Array, weight: float, up: float, data: Data) -> None:
+    """For a complex signal, each sample is one entry times a real weight."""
+    samples, trust, misfit, pull = data
+    one, scale = np.uint64(1), up * weight
+    for k in range(np.uint64(len(taps))):
+        at, re, im = np.uint64(taps[k, 0]) << one, k << one, (k << one) + one
+        real, imaginary, share = z[at], z[at + one], trust[k]
+        real_misfit, imaginary_misfit = samples[re] - scale * real, samples[im] - scale * imaginary
+        misfit[re], misfit[im] = real_misfit, imaginary_misfit
+        pull[re], pull[im] = share * real_misfit, share * imaginary_misfit
+        z[at] = real + weight * share * real_misfit
+        z[at + one] = imaginary + weight * share * imaginary_misfit
+
+
+@helper
+def _replace_conjugates(
+    z: Array, taps: Array, read: Array, write: Array, up: float, data: Data
+) -> None:
+    """For a real signal, samples share entries, so all are read before any is written."""
+    samples, trust, misfit, pull = data
+    one = np.uint64(1)
+    for k in range(np.uint64(len(taps))):
+        i, j, w, re, im = taps[k, 0], taps[k, 1], taps[k, 2], k << one, (k << one) + one
+        seen = read[w, 0] * z[i] + read[w, 1] * z[j].conjugate()
+        misfit[re], misfit[im] = samples[re] - up * seen.real, samples[im] - up * seen.imag
+        pull[re], pull[im] = trust[k] * misfit[re], trust[k] * misfit[im]
+    for k in range(np.uint64(len(taps))):
+        i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
+        sample = complex(pull[k << one], pull[(k << one) + one])
+        z[i] += write[w, 0].conjugate() * sample
+        z[j] += write[w, 1] * sample.conjugate()
 
 
 @kernel
 def replace_samples(
     x: Array,
-    data: tuple[Array, Array, Array, Array],
+    data: Data,
     tables: tuple[Array, Array, Array],
-    transform: tuple[Array, Array, Handle, Handle],
+    transform: tuple[Array, Array, Array, Handle, Handle],
     gain: float,
     paired: bool,
     out: Array,
@@ -24,17 +63,15 @@ def replace_samples(
     ----------
     x, out
         Signals × rows × reals, for a whole number of transforms. `paired` if they are complex.
-    data
-        The samples and the trust; and the misfit and the pull, which are written.
     tables
         The taps, and the weights of `read_samples` and of `write_samples`.
     transform
-        The buffer as padded signals like `x` and as spectra, and its two plans, which together
-        multiply by `gain`.
+        The buffer as padded signals like `x`, as spectra, and as their reals; and its two plans,
+        which together multiply by `gain`.
     """
     samples, trust, misfit, pull = data
     taps, read, write = tables
-    buffer, spectra, forward, backward = transform
+    buffer, spectra, reals, forward, backward = transform
     up, down, width = like(x, gain), like(x, 1 / gain), x.shape[2]
     for first in range(0, len(x), len(buffer)):
         for slot in range(len(buffer)):
@@ -44,27 +81,12 @@ def replace_samples(
                     target[i] = down * source[i]
         execute(forward)
         for slot in range(len(buffer)):
-            z, signal = spectra[slot], np.uint64(first + slot)
-            if paired:  # Each sample is one entry, times one real weight.
-                weight = read[0, 0].real
-                for k in range(len(taps)):
-                    entry, sample = z[taps[k, 0]], samples[signal, k]
-                    real = sample.real - up * weight * entry.real
-                    imaginary = sample.imag - up * weight * entry.imag
-                    share = trust[signal, k]
-                    misfit[signal, k] = complex(real, imaginary)
-                    pull[signal, k] = complex(share * real, share * imaginary)
-                    z[taps[k, 0]] += complex(share * weight * real, share * weight * imaginary)
-                continue
-            for k in range(len(taps)):
-                i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
-                seen = read[w, 0] * z[i] + read[w, 1] * z[j].conjugate()
-                misfit[signal, k] = samples[signal, k] - up * seen
-            for k in range(len(taps)):
-                i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
-                pull[signal, k] = sample = trust[signal, k] * misfit[signal, k]
-                z[i] += write[w, 0].conjugate() * sample
-                z[j] += write[w, 1] * sample.conjugate()
+            k = first + slot
+            rows = samples[k], trust[k], misfit[k], pull[k]
+            if paired:
+                _replace_entries(reals[slot], taps, read[0, 0].real, up, rows)
+            else:
+                _replace_conjugates(spectra[slot], taps, read, write, up, rows)
         execute(backward)
         for slot in range(len(buffer)):
             for row in range(x.shape[1]):
