@@ -11,7 +11,6 @@ import tracemalloc
 
 import numpy as np
 import pyfftw
-import scipy.fft
 from threadpoolctl import threadpool_limits
 
 import tlambda as tl
@@ -75,9 +74,9 @@ def thresholding(problem, share, *, accelerated, joint=False, steps=200):
         return np.linalg.norm(x, axis=1, keepdims=True) if joint else np.abs(x)
 
     def with_samples(x):
-        signal = scipy.fft.ifft(x, norm="ortho")
+        signal = np.fft.ifft(x, norm="ortho")
         signal[..., problem.increments] = problem.samples
-        return scipy.fft.fft(signal, norm="ortho", overwrite_x=True)
+        return np.fft.fft(signal, norm="ortho", out=signal)
 
     x = ahead = np.zeros((*problem.samples.shape[:2], problem.size), np.complex64)
     peak, speed = moduli(with_samples(x)).max(axis=-1, keepdims=True), 1.0

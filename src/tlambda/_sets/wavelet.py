@@ -9,7 +9,8 @@ import numpy as np
 from tlambda import _checks, _optional
 from tlambda._types import Array, Shape
 
-_DEFAULT_LEVELS = {1: 5, 2: 4, 3: 2}
+_DEFAULT_LEVELS = {1: 5, 2: 3, 3: 2}
+_LONG_AXIS = 256  # Beyond it, the default is one more.
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Wavelet:
         "haar", or with the `wavelets` extra any orthogonal wavelet of PyWavelets, such as "db4".
         Longer filters suit smoother signals, and take longer in proportion.
     levels
-        How many scales of details there are: by default 5, 4 or 2 in one, two or three
-        dimensions, and fewer if the signal is too small for them.
+        How many scales of details there are: by default 5, 3 or 2 in one, two or three
+        dimensions; one more if an axis is longer than 256, and fewer if all are too short.
     """
 
     name: str = "haar"
@@ -67,7 +68,7 @@ class Wavelet:
                 f"basis has {self.levels} levels, but a signal of shape {shape} has only {most}"
             )
         dimensions = len(long_axes(shape))
-        levels = self.levels or min(_DEFAULT_LEVELS[dimensions], most)
+        levels = self.levels or min(_DEFAULT_LEVELS[dimensions] + (max(shape) > _LONG_AXIS), most)
         return 0.5 ** (dimensions / 2 * np.arange(1, levels + 1))
 
     def _details(self, x: Array) -> Iterator[tuple[float, Array]]:
