@@ -1,14 +1,20 @@
+import functools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.sparse
-from reference import assert_close, random
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_close, fourier_projector, random, tolerance
 from scipy.sparse.linalg import LinearOperator
 from skimage import data as pictures
+from strategies import dtypes, random_mask, seeds, shapes
 
 import tlambda as tl
+from tlambda._reconstruction.fit import data_fit
+from tlambda._reconstruction.sampling import sampling_of
 
 HAAR = tl.Wavelet()
 norm = np.linalg.norm
@@ -99,8 +105,8 @@ def test_real_and_nonneg_signals_use_what_is_known(rng):
     image = np.maximum(image - 0.6, 0)
     b = noisy(rng, op.forward(image), 0.05)
     real_op = scan(np.random.default_rng(7), real=True)[1]
-    free, real = (tl.reconstruct(each, b, basis=HAAR).x for each in (op, real_op))
-    nonneg = tl.reconstruct(op, b, basis=HAAR, nonneg=True).x
+    solve = functools.partial(tl.reconstruct, b=b, basis=HAAR, weight=0.005)
+    free, real, nonneg = solve(op).x, solve(real_op).x, solve(op, nonneg=True).x
     assert real.dtype == nonneg.dtype == float
     assert nonneg.min() == 0
     assert error(nonneg, image) < error(real, image) < error(free, image)
@@ -156,6 +162,18 @@ def test_a_blur_does_not_amplify_noise(rng):
     blur, x = np.exp(-(np.subtract.outer(*[np.arange(120)] * 2) ** 2) / 18), np.zeros(120)
     x[[20, 50, 62, 100]] = [1, 2, 1.5, 1]
     assert error(tl.reconstruct(blur, noisy(rng, blur @ x, 1e-3)).x, x) < 0.02
+
+
+@given(seeds, shapes, dtypes, st.sampled_from([1, 3, 22]))
+def test_the_inner_operator_is_the_projection(rng, shape, dtype, count):
+    mask, x = random_mask(rng, shape), random(rng, (count, 1, *shape), dtype)
+    op = tl.PartialFourier(mask, real=x.dtype.kind != "c")
+    b = np.array([op.forward(signal) for signal in random(rng, (count, *shape), dtype)])
+    sampling, out = sampling_of(op, x.dtype), np.empty_like(x)
+    data_fit(sampling, sampling.frame.whiten(b)[:, None])(x, out)
+    for row in (0, -1):
+        expected = fourier_projector(mask, b[row], real=op.real)(x[row, 0])
+        assert_close(out[row, 0], expected, tolerance(dtype))
 
 
 def test_samples_can_be_put_back(rng):

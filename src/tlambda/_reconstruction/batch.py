@@ -21,7 +21,7 @@ from tlambda._result import Status
 from tlambda._sets.wavelet import Wavelet
 from tlambda._types import Array, DType, Shape
 
-_BLOCKS_A_CHUNK = 4
+_BLOCKS_A_CHUNK = 2
 
 
 @dataclass(frozen=True, eq=False)

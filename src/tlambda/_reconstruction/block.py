@@ -21,6 +21,7 @@ from tlambda.kernels._update import catch_up
 
 # Steps a round, and in all. Rows that are not orthonormal converge more slowly.
 _STEPS = {True: (4, 300), False: (12, 900)}
+_FEWEST_STEPS = 16  # Before that the iterate may rest only because it has yet to gather speed.
 # Of the back-projection's peak, which wavelet details stay well below.
 _FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD, _LEAST_WEIGHT = 0.25, 1.0, 1e-5
 # What a round may move an entry of the answer, in units of the error that the weight allows: for
@@ -93,7 +94,7 @@ class Block:
             rounds_left = math.ceil((most - self.run.iterations) / steps)
             is_done = np.zeros(used.size, bool)
             if status == Status.MAX_ITER:
-                is_done = self._review(rounds_left)
+                is_done = self._review(rounds_left) & (self.run.iterations >= _FEWEST_STEPS)
             ends = is_done | (status != Status.MAX_ITER or rounds_left == 0)
             if not ends.any():
                 continue

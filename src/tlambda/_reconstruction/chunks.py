@@ -20,7 +20,7 @@ from tlambda._result import Status
 from tlambda._types import Array
 
 # Of the views in lockstep: enough to share Python's overhead, and few enough for the cache.
-BLOCK_BYTES = 1 << 19
+BLOCK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)

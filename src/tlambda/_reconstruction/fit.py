@@ -86,7 +86,7 @@ class _FourierFit(DataFit):
         """The kernel's arguments, with the calling thread's transforms."""
         frame = self._sampling.frame
         assert isinstance(frame, FourierFrame)
-        grid, rows, data = frame._grid, math.prod(frame.shape[:-1]), self._by_view()
+        grid, rows, data = frame.grid, math.prod(frame.shape[:-1]), self._by_view()
         tables, paired = (frame._taps, frame._read, frame._write), grid.kind == "complex"
         gain = math.prod(frame.shape) / (2 if grid.kind == "packed" else 1)
         self._shape, self._calls = (len(data[0]), rows, -1), []
@@ -95,11 +95,12 @@ class _FourierFit(DataFit):
             reals, handles = transform.reals, (plan.handle for plan in transform.plans)
             buffers = reals.reshape(size, rows, -1), transform.spectrum, reals.reshape(size, -1)
             parts = tuple(as_reals(part[run]) for part in data)
-            self._calls.append((run, (parts, tables, (*buffers, *handles), gain, paired)))
+            arguments = parts, tables, (*buffers, *handles), gain, paired
+            self._calls.append((run, arguments, transform))  # which keeps the handles valid
 
     def __call__(self, x: Array, out: Array) -> None:
         x, out = as_reals(x).reshape(self._shape), as_reals(out).reshape(self._shape)
-        for run, arguments in self._calls:
+        for run, arguments, _ in self._calls:
             replace_samples(x[run], *arguments, out[run])
 
 
