@@ -1,23 +1,32 @@
-"""What we are compared with. Every peer gets real data and an operator with orthonormal rows."""
+"""What we are compared with, each in the fastest form that we know.
 
+The iterative peers get real data and, for free, an operator with orthonormal rows.
+"""
+
+import collections
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
+import scipy.linalg
 
 
 @dataclass
 class System:
     """Ax = c on flat signals, with AA* = I, and the projection on its solutions."""
 
-    forward: object
-    adjoint: object
-    project: object
+    forward: Callable
+    forward_sparse: Callable  # of indices and values
+    adjoint: Callable
+    project: Callable
     c: np.ndarray
     n: int
 
 
 def fourier_system(problem):
-    """A real 2-D problem on the half spectrum, with the mask completed by the conjugates."""
+    """An exact, real 2-D problem on the half spectrum, with the mask completed by conjugates."""
     shape, width = problem.x.shape, problem.x.shape[1] // 2 + 1
     numbers = np.arange(problem.x.size).reshape(shape)
     opposite = np.roll(np.flip(numbers), 1, (0, 1))
@@ -25,34 +34,67 @@ def fourier_system(problem):
     # The first and last columns hold both members of a pair; the others stand for two.
     weights = np.where(np.arange(width) % (width - 1), np.sqrt(2), 1) * np.ones(mask.shape)
     where = np.flatnonzero(mask)
-    weights = weights.flat[where]
+    scales = weights.flat[where] / np.sqrt(problem.x.size)
+    inverse_scales = 1 / (weights.flat[where] * np.sqrt(problem.x.size))
+    signal, spectrum = np.zeros(problem.x.size), np.zeros(mask.shape, complex)
 
     def forward(x):
-        return (weights * np.fft.rfft2(x.reshape(shape), norm="ortho").ravel()[where]).view(float)
+        return (scales * scipy.fft.rfft2(x.reshape(shape)).ravel()[where]).view(float)
+
+    def forward_sparse(indices, values):
+        signal[indices] = values
+        samples = forward(signal)
+        signal[indices] = 0
+        return samples
+
+    def inverse(half):
+        return scipy.fft.irfft2(half, shape, norm="forward", overwrite_x=True).ravel()
 
     def adjoint(samples):
-        spectrum = np.zeros(mask.size, complex)
-        spectrum[where] = np.ascontiguousarray(samples).view(complex) / weights
-        return np.fft.irfft2(spectrum.reshape(mask.shape), shape, norm="ortho").ravel()
+        spectrum.fill(0)
+        spectrum.ravel()[where] = np.ascontiguousarray(samples).view(complex) * inverse_scales
+        return inverse(spectrum)
 
-    data = np.fft.rfft2(problem.x).ravel()[where]
+    data = scipy.fft.rfft2(problem.x, norm="forward").ravel()[where]
 
     def project(x):
-        spectrum = np.fft.rfft2(x.reshape(shape))
-        spectrum.ravel()[where] = data
-        return np.fft.irfft2(spectrum, shape).ravel()
+        half = scipy.fft.rfft2(x.reshape(shape), norm="forward")
+        half.ravel()[where] = data
+        return inverse(half)
 
-    return System(forward, adjoint, project, forward(problem.x), problem.x.size)
+    return System(forward, forward_sparse, adjoint, project, forward(problem.x), problem.x.size)
 
 
 def matrix_system(problem):
-    rows = np.linalg.svd(problem.matrix, full_matrices=False)[2]
-    c = rows @ problem.x
-    return System(rows.dot, rows.T.dot, lambda x: x - (rows @ x - c) @ rows, c, problem.x.size)
+    columns, triangle = scipy.linalg.qr(problem.matrix.T, mode="economic")
+    columns = np.ascontiguousarray(columns)
+    c = scipy.linalg.solve_triangular(triangle, problem.b, trans="T")
+    return System(
+        forward=columns.T.dot,
+        forward_sparse=lambda indices, values: values @ columns[indices],
+        adjoint=columns.dot,
+        project=lambda x: x - columns @ (x @ columns - c),
+        c=c,
+        n=len(columns),
+    )
+
+
+def last(iterates, steps):
+    return collections.deque(itertools.islice(iterates, steps), 1).pop()
+
+
+def largest(sizes, s):
+    """The places of the s largest, ascending. A sample's cut spares partitioning a long array."""
+    if sizes.size > 50 * s + 2000:
+        rank = s // 16 + 8
+        likely = np.flatnonzero(sizes >= np.partition(sizes[::31], -rank)[-rank])
+        if likely.size >= s:
+            return likely[np.sort(np.argpartition(sizes[likely], -s)[-s:])]
+    return np.sort(np.argpartition(sizes, -s)[-s:])
 
 
 def top_s(v, s):
-    kept = np.argpartition(np.abs(v), v.size - s)[v.size - s :]
+    kept = largest(np.abs(v), s)
     out = np.zeros_like(v)
     out[kept] = v[kept]
     return out
@@ -68,22 +110,27 @@ def numpy_tlambda(system, s, lam=0.45):
         yield a
 
 
-def normalised_iht(system, s):
-    """Yield the iterates of Blumensath and Davies's method, with its step-size safeguard."""
-    gradient = system.adjoint(system.c)
-    x, image, support = np.zeros(system.n), np.zeros_like(system.c), top_s(gradient, s) != 0
-    while (along := gradient * support).any():
-        mu = np.sum(along**2) / np.sum(system.forward(along) ** 2)
-        while True:
-            new = top_s(x + mu * gradient, s)
-            new_image = system.forward(new)
-            is_safe = mu * np.sum((new_image - image) ** 2) <= 0.99 * np.sum((new - x) ** 2)
-            if is_safe or np.array_equal(new != 0, support):
-                break
-            mu /= 2
-        x, image, support = new, new_image, new != 0
+def normalised_iht(system, s, nonneg=False):
+    """Yield the iterates of Blumensath and Davies's method, with no safeguard for the step.
+
+    Each is the same array. A step takes two transforms, and a third if the support has changed.
+    """
+    x, size = np.zeros(system.n), np.positive if nonneg else np.abs
+    residual = system.c.copy()
+    support = largest(size(gradient := system.adjoint(residual)), s)
+    while (along := gradient[support]).any():
+        image = system.forward_sparse(support, along)
+        mu = (along @ along) / (image @ image)
+        gradient[support] += x[support] / mu  # Now the new point, over mu.
+        x[support] = 0
+        before, support = support, largest(size(gradient), s)
+        x[support] = values = mu * gradient[support]
         yield x
-        gradient = system.adjoint(system.c - image)
+        if np.array_equal(support, before):
+            residual -= mu * image
+        else:
+            residual = system.c - system.forward_sparse(support, values)
+        gradient = system.adjoint(residual)
 
 
 def pyproximal_dr(system, s, tau, eta):
@@ -132,3 +179,19 @@ def omp(matrix, b, s):
     from sklearn.linear_model import orthogonal_mp
 
     return orthogonal_mp(matrix, b, n_nonzero_coefs=s, precompute=False)
+
+
+def spams_omp(matrix, rows, s, misfit=None):
+    """SPAMS's order-recursive OMP on one thread, for unit columns. Sparse, an answer a row."""
+    import spams
+
+    stop = {} if misfit is None else {"eps": misfit**2}
+    return spams.omp(rows.T, np.asfortranarray(matrix), L=s, numThreads=1, **stop).T
+
+
+def spams_l1(matrix, b, misfit, nonneg=False):
+    """The least ‖x‖₁ within `misfit` of the data, by SPAMS's exact homotopy."""
+    import spams
+
+    options = {"lambda1": misfit**2, "mode": 1, "pos": nonneg, "numThreads": 1}
+    return spams.lasso(b[:, None], D=np.asfortranarray(matrix), **options).toarray().ravel()

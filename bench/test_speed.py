@@ -7,7 +7,7 @@ import itertools
 import math
 
 import tlambda as tl
-from bench import cases, compare, dashboard, peers
+from bench import cases, dashboard, peers
 
 
 def pytest_generate_tests(metafunc):
@@ -56,9 +56,9 @@ def test_the_peers_solve_what_they_are_timed_on():
         (dense, peers.matrix_system(dense)),
     ):
         for x in (
-            compare.last(peers.numpy_tlambda(system, 6), 200),
-            compare.last(peers.normalised_iht(system, 6), 200),
-            compare.last(peers.pyproximal_dr(system, 6, 0.1, 1.0), 800),
+            peers.last(peers.numpy_tlambda(system, 6), 200),
+            peers.last(peers.normalised_iht(system, 6), 200),
+            peers.last(peers.pyproximal_dr(system, 6, 0.1, 1.0), 800),
             peers.basis_pursuit(system, 1e-9),
         ):
             assert problem.error(x.reshape(problem.x.shape)) < 1e-6
