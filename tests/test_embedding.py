@@ -68,7 +68,10 @@ def test_pyproximal_operators_on_images(rng, theirs, given_shape):
     assert_close(tl.solve(theirs, ball, x0, max_iter=3).iterate, expected.iterate)
 
 
-@pytest.mark.parametrize(("ours", "theirs"), [(tl.Box(-0.1, 0.2), pyproximal.Box(-0.1, 0.2))])
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [(tl.Box(-0.1, 0.2), pyproximal.Box(-0.1, 0.2)), (tl.L1(0.1), pyproximal.L1(0.1))],
+)
 def test_pyproximals_solvers_take_ours_as_its_own(orthonormal, ours, theirs):
     matrix, b = orthonormal
     fit, x0 = pyproximal.L2(Op=pylops.MatrixMult(matrix), b=b), np.zeros(100)

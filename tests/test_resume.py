@@ -178,6 +178,15 @@ def test_settings_by_row_resume_and_count_by_content(command, small):
     assert_close(dense(tl.load_result("x.npz")), x, 1e-10)
 
 
+def test_a_reconstruction_resumes(command, small):
+    line = small[1].replace("recover", "reconstruct") + " --basis none"
+    assert run_with(command, line, interrupt_midway)[0] == 130
+    assert "different --weight" in command(f"{line} --weight 0.1")[2]
+    assert "resuming with 16 of 32 done" in command(line)[2]
+    expected = tl.reconstruct_batch(small[0].op, small[0].b).x
+    assert_close(tl.load_result("x.npz")["x"], expected, 1e-4)
+
+
 @pytest.mark.parametrize("replace", [lambda b: 2 * b, lambda b: b[:1]], ids=["other", "shorter"])
 def test_an_input_that_is_saved_over_stops_the_batch(command, small, replace):
     problem, line = small

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse
-from reference import assert_close
+from reference import assert_close, random
 
 import tlambda as tl
 
@@ -28,6 +28,32 @@ def recovery():
     assert not tl.recover(problem.op, b[0] + 0.01, s).feasible
 
 
+def similar_columns():
+    rng = np.random.default_rng(0)
+    for dtype in (float, complex):
+        matrix = np.cumsum(random(rng, (12, 20), dtype), axis=1)
+        rows = random(rng, (3, 12), dtype)
+        fits = [np.linalg.lstsq(column[:, None], rows.T)[1] for column in matrix.T]
+        best = np.sqrt(np.min(fits, axis=0)) / np.linalg.norm(rows, axis=1)
+        assert_close(tl.recover_batch(matrix, rows, 1).residual, best, 1e-6)
+        assert (tl.recover_batch(matrix, rows, 4).residual < best).all()
+        assert tl.recover_batch(matrix, rows, None, noise=0.95).feasible.all()
+        assert tl.recover(matrix, matrix[:, :4].sum(axis=1) + 0.1, 3, nonneg=True).residual < 0.3
+
+
+def reconstruction():
+    mask = np.random.default_rng(0).random((12, 10)) < 0.7
+    mask[0, 0], image = True, np.pad(np.ones((6, 5)), ((3, 3), (2, 3)))
+    zero_filled = np.fft.ifft2(np.fft.fft2(image) * mask)
+    for real, name in ((True, "haar"), (False, "db2")):
+        op = tl.PartialFourier(mask, real=real)
+        found = tl.reconstruct(op, op.forward(image), basis=tl.Wavelet(name, 1), max_iter=12)
+        assert np.linalg.norm(found.x - image) < np.linalg.norm(zero_filled - image)
+    problem = tl.problems.fourier((48,), 30, 2, dtype=complex, batch=2)
+    assert_close(tl.reconstruct_batch(problem.op, problem.b).x, problem.x, 0.1)
+    assert_close(tl.reconstruct(problem.op, problem.b).x, problem.x, 0.1)
+
+
 def iteration():
     problem = tl.problems.fourier((8, 8), 40, 2)
     fits = tl.Affine(problem.op, problem.b)
@@ -40,8 +66,10 @@ def phase():
     measured = tl.FourierMagnitude(pattern.magnitudes, real=True)
     support = tl.Support(pattern.support, nonneg=True)
     assert tl.retrieve_phase(measured, support, max_iter=40, seed=0).error < 0.2
+    tightened = tl.retrieve_phase(measured, support, max_iter=30, seed=0, shrinkwrap=True)
+    assert tightened.error < 0.5
 
 
 if __name__ == "__main__":
-    for part in (recovery, iteration, phase):
+    for part in (recovery, similar_columns, reconstruction, iteration, phase):
         part()
