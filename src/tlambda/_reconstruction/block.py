@@ -9,12 +9,11 @@ from tlambda._batches import Columns
 from tlambda._driver import Run
 from tlambda._engines.general import GeneralEngine
 from tlambda._methods import TLambda
-from tlambda._reconstruction import noise
+from tlambda._reconstruction import noise, weights
 from tlambda._reconstruction.denoiser import Denoiser, Maps
 from tlambda._reconstruction.fit import data_fit
 from tlambda._reconstruction.model import Model
 from tlambda._reconstruction.sampling import Sampling
-from tlambda._reconstruction.weights import Weights
 from tlambda._result import Status
 from tlambda._types import Array, as_reals
 from tlambda.kernels._update import catch_up
@@ -50,19 +49,21 @@ class Block:
         self.run = Run(self.engine, TLambda(sampling.lam))
         self.signals = self._denoiser.combined(start, self.engine.a).copy()
         self._problems = np.arange(count)
+        self._weights = self._first_weights(given_weights)
+        is_convex = given_weights is not None and model.settings.basis is None
+        self._at_rest = _AT_THE_MINIMUM if is_convex else _AT_REST
 
-        peak = self._peaks()
-        least = _LEAST_WEIGHT * peak
-        self._is_given = given_weights is not None
-        if given_weights is not None:
-            least = np.where(given_weights > 0, given_weights, least)
-        first = _FIRST_THRESHOLD if model.settings.basis is None else _FIRST_THRESHOLD_IN_A_BASIS
-        self._weights = Weights.starting_at(first * (1 - sampling.lam) * peak, least)
-
-        withholds = model.settings.basis is not None and not self._is_given
-        self._withheld = noise.samples_to_withhold(samples.shape[2] * withholds)
-        self._is_withholding = np.full(count, self._withheld.size > 0)
-        self._fit.trust[..., self._withheld] = 0
+    def _first_weights(self, given: Array | None) -> weights.Weights:
+        peak, has_basis = self._peaks(), self._model.settings.basis is not None
+        threshold = _FIRST_THRESHOLD_IN_A_BASIS if has_basis else _FIRST_THRESHOLD
+        first, least = threshold * (1 - self._sampling.lam) * peak, _LEAST_WEIGHT * peak
+        if given is not None:
+            return weights.Given(self._fit, first, np.where(given > 0, given, least))
+        if not has_basis:
+            return weights.BySupport(self._fit, first, least)
+        if self._fit.samples.shape[2] < noise.FEWEST_TO_WITHHOLD_FROM:  # Too few to tell noise by.
+            return weights.Given(self._fit, first, least)
+        return weights.ByWithholding(self._fit, first, least)
 
     def _peaks(self) -> Array:
         """The largest entry of each problem that shrinkage acts on, but well above rounding."""
@@ -110,42 +111,15 @@ class Block:
         for part in (self.engine, self._fit, self._weights):
             part.keep(rows)
         self._problems, self.signals = self._problems[rows], self.signals[rows]
-        self._is_withholding = self._is_withholding[rows]
 
     def _review(self, rounds_left: int) -> Array:
         """Set the next weights; return which problems are done."""
-        signals, weights = self._denoiser.signals, self._weights
-        allowed = weights.current * math.sqrt(math.prod(self._model.shape) / self._sampling.density)
+        signals, sampling = self._denoiser.signals, self._sampling
+        now, before = (as_reals(rows.reshape(len(rows), -1)) for rows in (signals, self.signals))
         moved = np.empty(len(signals))
-        catch_up(
-            *(as_reals(rows.reshape(len(rows), -1)) for rows in (signals, self.signals)), moved
-        )
-        moved /= allowed
-        is_calm = moved < _CALM / (1 if self._sampling.is_orthonormal else 2)
-        # A weight should be reached with rounds to spare.
-        rounds_to_reach = max(1, rounds_left - 1)
-        if self._is_given:
-            settled = weights.descend(is_calm, rounds_to_reach)
-        elif self._withheld.size:
-            settled = self._follow_withheld(is_calm, rounds_to_reach)
-        else:
-            thresholds = self._denoiser.thresholds
-            wanted = noise.weights_from_support(self._sampling, self._fit, signals, thresholds)
-            settled = weights.follow(wanted, is_calm, rounds_to_reach)
-        is_lasso = self._is_given and self._model.settings.basis is None
-        return np.asarray(settled & (moved < (_AT_THE_MINIMUM if is_lasso else _AT_REST)))
-
-    def _follow_withheld(self, is_calm: Array, rounds_left: int) -> Array:
-        """Once a weight has settled it stays, and the withheld samples join the others."""
-        was_withholding = self._is_withholding
-        if was_withholding.any():
-            wanted = noise.weights_from_withheld(
-                self._sampling, self._fit, self.signals, self._withheld
-            )
-            wanted = np.where(was_withholding, wanted, self._weights.current)
-            # The first estimate is mostly of what has not converged, so it settles nothing.
-            has_begun = self._weights.last_change != 0
-            settled = self._weights.follow(wanted, is_calm, rounds_left) & has_begun
-            self._is_withholding = was_withholding & ~(settled & is_calm) & (rounds_left > 1)
-            self._fit.trust[was_withholding & ~self._is_withholding] = self._sampling.trust
-        return ~was_withholding
+        catch_up(now, before, moved)
+        moved /= self._weights.current * math.sqrt(math.prod(self._model.shape) / sampling.density)
+        is_calm = moved < (_CALM if sampling.is_orthonormal else _CALM / 2)
+        # A weight should be reached with a round to spare.
+        settled = self._weights.review(signals, is_calm, max(1, rounds_left - 1))
+        return np.asarray(settled & (moved < self._at_rest))

@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._operators.frame import Frame
+from tlambda._operators.grid import Transform
 from tlambda._reconstruction.sampling import Sampling
 from tlambda._types import Array, as_reals
 from tlambda.kernels._replace import replace_samples
@@ -16,7 +18,7 @@ _PIECE_BYTES = 1 << 15  # of the signals that are transformed at once
 
 
 def _runs(count: int, frame: Frame) -> Iterator[tuple[slice, int]]:
-    """Parts of a stack, each with a power of 4 that divides it: transforms are planned for those."""
+    """Parts of a stack, each with a power of 4 that divides it: there are plans for those."""
     fitting = _PIECE_BYTES // (frame.length * frame.dtype.itemsize)
     size, first = 4 ** ((max(fitting, 1).bit_length() - 1) // 2), 0
     while first < count:
@@ -47,7 +49,7 @@ class DataFit(ABC):
     """
 
     def __init__(self, sampling: Sampling, samples: Array) -> None:
-        self._sampling, self.samples = sampling, samples
+        self.sampling, self.samples = sampling, samples
         self.misfit, self.pull = np.zeros_like(samples), np.zeros_like(samples)
         self.trust = np.tile(sampling.trust, (len(samples), samples.shape[1], 1))
 
@@ -57,7 +59,7 @@ class DataFit(ABC):
         self.misfit, self.pull = self.misfit[problems], self.pull[problems]
 
     def back_projection(self) -> Array:
-        frame = self._sampling.frame
+        frame = self.sampling.frame
         samples = (self.samples * self.trust).reshape(-1, frame.sample_size)
         views = np.empty((len(samples), *frame.shape), frame.dtype)
         for piece in pieces(len(views), frame):
@@ -84,12 +86,13 @@ class _FourierFit(DataFit):
 
     def _bind(self) -> None:
         """The kernel's arguments, with the calling thread's transforms."""
-        frame = self._sampling.frame
+        frame = self.sampling.frame
         assert isinstance(frame, FourierFrame)
         grid, rows, data = frame.grid, math.prod(frame.shape[:-1]), self._by_view()
         tables, paired = (frame._taps, frame._read, frame._write), grid.kind == "complex"
         gain = math.prod(frame.shape) / (2 if grid.kind == "packed" else 1)
-        self._shape, self._calls = (len(data[0]), rows, -1), []
+        self._shape = (len(data[0]), rows, -1)
+        self._calls: list[tuple[slice, Any, Transform]] = []
         for run, size in _runs(len(data[0]), frame):
             transform = grid.transform(size)
             reals, handles = transform.reals, (plan.handle for plan in transform.plans)
@@ -121,7 +124,7 @@ class _MatrixFit(DataFit):
         self._moves = self._moves[problems]
 
     def __call__(self, x: Array, out: Array) -> None:
-        frame, (samples, trust, misfit, pull) = self._sampling.frame, self._by_view()
+        frame, (samples, trust, misfit, pull) = self.sampling.frame, self._by_view()
         x, out, moves = (views.reshape(len(samples), -1) for views in (x, out, self._moves))
         frame.forward(x + self._memory * moves if self._memory else x, misfit)
         np.subtract(samples, misfit, out=misfit)

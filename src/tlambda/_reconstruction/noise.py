@@ -3,20 +3,22 @@
 That error is the noise plus whatever of the signal is too faint to find. The weight is a multiple
 of its size in one entry of the back-projection A*c. With few samples the multiple is small: more
 of the error is then signal, and a weight lowers each entry by more. The multiples are empirical;
-`python -m bench.reconstruction weights` checks them on problems that they were not fitted to.
+`python -m bench.reconstruction weights` compares their choice with the best.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from tlambda._reconstruction.fit import DataFit
-from tlambda._reconstruction.sampling import Sampling
 from tlambda._types import Array, as_reals, real_dtype
 from tlambda.kernels._shrink import count_unknowns
 
-_WITHHELD_SHARE, _MOST_WITHHELD = 1 / 12, 256
+FEWEST_TO_WITHHOLD_FROM = 12
+_MOST_WITHHELD = 256
 _MOST_USED = 0.8  # The count is inflated until a run settles, and says little beyond this.
+_STRETCH, _FEWEST_STRETCHES = 32, 10
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -31,49 +33,77 @@ def _views(fit: DataFit, signals: Array) -> int:
     return int(fit.samples.shape[1] // signals.shape[1])
 
 
-def _in_an_entry(sampling: Sampling, views: int, sample_noise: Array) -> Array:
+def _in_an_entry(fit: DataFit, views: int, sample_noise: Array) -> Array:
     """Of the back-projection. Unit maps average the noise of their channels."""
-    return sampling.noise_gain / math.sqrt(views) * sample_noise
+    return fit.sampling.noise_gain / math.sqrt(views) * sample_noise
 
 
-def weights_from_support(
-    sampling: Sampling, fit: DataFit, signals: Array, thresholds: Array
-) -> Array:
+def _components(samples: Array) -> int:
+    return int(samples.shape[1] * (2 if samples.dtype.kind == "c" else 1))
+
+
+def _power(samples: Array, trust: Array) -> Array:
+    """Summed over the channels."""
+    return np.asarray((np.abs(samples) ** 2).sum(axis=1, dtype=float) * trust)
+
+
+def weights_from_support(fit: DataFit, signals: Array, weights: Array) -> Array:
     """Generalised cross-validation: the residual, over the share of the data that is left free."""
-    views, unknowns = _views(fit, signals), np.empty(len(signals))
-    entries = signals.reshape(*signals.shape[:2], -1)
+    sampling, views, unknowns = fit.sampling, _views(fit, signals), np.empty(len(signals))
+    entries, thresholds = signals.reshape(*signals.shape[:2], -1), weights / (1 - sampling.lam)
     scratch = np.empty(entries.shape[2], real_dtype(signals.dtype))
     count_unknowns(as_reals(entries), thresholds, signals.dtype.kind == "c", scratch, unknowns)
     equations = sampling.frame.rank * sampling.trust.mean() * views
-    used_share = np.minimum(unknowns / equations, _MOST_USED)
+    free_share = 1 - np.minimum(unknowns / equations, _MOST_USED)
     residual = (1 - sampling.lam) * row_norms(fit.pull * sampling.trust**-0.5)
-    noise = residual / math.sqrt(sampling.trust.size) / (1 - used_share)
-    return (0.4 + 1.1 * min(1, sampling.density * views)) * _in_an_entry(sampling, views, noise)
+    noise = residual / math.sqrt(sampling.trust.size) / free_share
+    return (0.4 + 1.1 * min(1, sampling.density * views)) * _in_an_entry(fit, views, noise)
 
 
 def samples_to_withhold(count: int) -> Array:
     """A few, spread evenly, and in step with no period of a mask."""
-    wanted = min(round(_WITHHELD_SHARE * count), _MOST_WITHHELD)
+    wanted = min(count // FEWEST_TO_WITHHOLD_FROM, _MOST_WITHHELD)
     return np.unique((np.arange(1, wanted + 1) * _GOLDEN % 1 * count).astype(int))
 
 
-def weights_from_withheld(
-    sampling: Sampling, fit: DataFit, signals: Array, withheld: Array
-) -> Array:
-    """Plain cross-validation, where a redundant basis leaves no count of the unknowns.
+def loudest_noise(fit: DataFit) -> Array:
+    """Its power is at most that of the faintest stretches of the data, such as high frequencies."""
+    power = _power(fit.samples, fit.sampling.trust)
+    stretches = power.shape[1] // _STRETCH
+    if stretches < _FEWEST_STRETCHES:
+        return np.full(len(power), np.inf)
+    means = power[:, : stretches * _STRETCH].reshape(len(power), stretches, -1).mean(axis=2)
+    # Of pure noise, a tenth of the stretches lie this far below the mean.
+    shortfall = 1 - 1.28 * math.sqrt(2 / (_STRETCH * _components(fit.samples)))
+    return np.asarray(np.quantile(means, 0.1, axis=1) / shortfall)
 
-    Medians pass over the few samples, such as low frequencies, whose error is mostly signal. If
-    the typical sample is predicted no better than by zero, its error is all noise.
-    """
-    error, size = (
-        np.median((np.abs(part[..., withheld]) ** 2).sum(axis=1) * sampling.trust[withheld], axis=1)
-        for part in (fit.misfit, fit.samples)
-    )
-    unexplained = np.divide(error, size, out=np.ones(len(error)), where=error < size)
-    components = fit.samples.shape[1] * (2 if fit.samples.dtype.kind == "c" else 1)
-    median_over_mean = (1 - 2 / (9 * components)) ** 3  # of χ²: Wilson and Hilferty
-    noise = np.sqrt(error / median_over_mean, dtype=float)
-    views = _views(fit, signals)
-    # The last term makes up for λ, as a garrote without it hardly lowers what it keeps.
-    least = 0.3 + 0.6 * min(1, sampling.density * views) + 1.1 * sampling.density**3
-    return (least + (2 - least) * unexplained**3) * _in_an_entry(sampling, views, noise)
+
+class WithheldErrors:
+    """Plain cross-validation, where a redundant basis leaves no count of the unknowns."""
+
+    def __init__(self, fit: DataFit, signals: Array, withheld: Any) -> None:
+        self._fit, self._views, self._withheld = fit, _views(fit, signals), withheld
+        self.power = self._typical_power(fit.misfit)
+
+    def _typical_power(self, samples: Array) -> Array:
+        """The median passes over the few, such as low frequencies, that are mostly signal."""
+        power = _power(samples[self._withheld], self._fit.sampling.trust[self._withheld])
+        median_over_mean = (1 - 2 / (9 * _components(samples))) ** 3  # of χ²: Wilson and Hilferty
+        return np.asarray(np.median(power, axis=1) / median_over_mean)
+
+    def low_weights(self) -> Array:
+        return 0.4 * _in_an_entry(self._fit, self._views, np.sqrt(self.power))
+
+    def weights(self, loudest: Array) -> Array:
+        """The nearer the noise comes to the typical sample, the less is lost by shrinking.
+
+        What is too loud to be noise is texture, which only matters as far as samples are missing.
+        """
+        density, size = self._fit.sampling.density, self._typical_power(self._fit.samples)
+        noise = np.minimum(self.power, loudest)
+        share = np.divide(noise, size, out=np.ones(len(noise)), where=noise < size)
+        # The last term makes up for λ, as a garrote without it hardly lowers what it keeps.
+        least = 0.3 + 0.6 * min(1, density * self._views) + 1.1 * density**3
+        for_noise = (least + (2 - least) * share**3) * np.sqrt(noise)
+        for_texture = min(least, 0.6 * (1 - density)) * np.sqrt(self.power)
+        return _in_an_entry(self._fit, self._views, np.maximum(for_noise, for_texture))

@@ -1,55 +1,106 @@
-"""How the weight of each problem moves from round to round, and when that problem is done."""
+"""Three ways to move each problem's weight from round to round, and to say when it has settled.
+
+All state has one entry a problem, so that none depends on its neighbours.
+"""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Self
+from abc import ABC, abstractmethod
 
 import numpy as np
 
+from tlambda._reconstruction import noise
+from tlambda._reconstruction.fit import DataFit
 from tlambda._types import Array
 
-_LONGEST_STRIDE = math.log(3)
+_LONGEST_STRIDE, _SETTLED = math.log(3), 0.2  # changes of the weight's logarithm in one round
 _AFTER_A_TURN, _OTHERWISE = 0.3, 1.5  # factors on the stride
-_SETTLED = 0.2  # a stride, as a logarithm
+# While the error still falls to this share in a round, the weight falls to that, down to a quarter.
+_GAIN, _PROBE, _PROBED_TO = 0.97, 0.7, 0.25
 
 
-@dataclass
-class Weights:
-    """One entry a problem, so that none depends on its neighbours."""
+class Weights(ABC):
+    """`current` starts at `first`, and never goes below `least`."""
 
-    current: Array
-    least: Array
-    stride: Array  # the most that the logarithm may change in a round
-    last_change: Array
-
-    @classmethod
-    def starting_at(cls, first: Array, least: Array) -> Self:
-        stride = np.full_like(first, _LONGEST_STRIDE)
-        return cls(np.maximum(first, least), least, stride, np.zeros_like(first))
+    def __init__(self, fit: DataFit, first: Array, least: Array) -> None:
+        self._fit, self.current, self._least = fit, np.maximum(first, least), least
 
     def keep(self, problems: Array) -> None:
-        for field in fields(self):
-            setattr(self, field.name, getattr(self, field.name)[problems])
+        """Go on with these alone."""
+        state = vars(self).items()
+        vars(self).update({name: v[problems] for name, v in state if isinstance(v, np.ndarray)})
 
-    def follow(self, wanted: Array, may_fall: Array, rounds_left: int) -> Array:
-        """Move towards a goal that itself depends on the weight. Returns which have settled.
+    @abstractmethod
+    def review(self, signals: Array, is_calm: Array, rounds_left: int) -> Array:
+        """Set new weights, and return which have settled.
 
-        The iterate lags behind its weight, so the pair would circle if turns did not slow it.
-        And a weight that fell before the iterate had caught up would freeze it where it is.
+        Unless rounds are short, a weight only falls while the iterate `is_calm`: one that fell
+        before the iterate had caught up would freeze it where it is.
         """
-        distance = np.log(np.maximum(wanted, self.least) / self.current)
-        turned = distance * self.last_change < 0
+
+
+class Given(Weights):
+    """Down to `least`, which is the caller's weight."""
+
+    def review(self, signals: Array, is_calm: Array, rounds_left: int) -> Array:
+        distance = np.log(self.current / self._least)
+        is_late = distance > _LONGEST_STRIDE * (rounds_left - 1)
+        stride = np.where(is_late, distance / rounds_left, _LONGEST_STRIDE * is_calm)
+        self.current = np.where(stride < distance, self.current * np.exp(-stride), self._least)
+        return np.asarray(distance == 0)
+
+
+class _Following(Weights):
+    def __init__(self, fit: DataFit, first: Array, least: Array) -> None:
+        super().__init__(fit, first, least)
+        self._stride, self._change = np.full_like(first, _LONGEST_STRIDE), np.zeros_like(first)
+
+    def _follow(self, wanted: Array, is_calm: Array, rounds_left: int) -> Array:
+        """The goal lags behind the weight, so the two would circle if turns did not brake."""
+        distance = np.log(np.maximum(wanted, self._least) / self.current)
+        turned = distance * self._change < 0
         factor = np.where(turned, _AFTER_A_TURN, _OTHERWISE)
-        self.stride = np.minimum(factor * self.stride, _LONGEST_STRIDE)
-        stride = np.maximum(self.stride, np.abs(distance) / rounds_left)
-        self.last_change = change = np.clip(distance, -stride, stride)
-        self.current = self.current * np.exp(np.where(may_fall | (change > 0), change, 0))
+        self._stride = np.minimum(factor * self._stride, _LONGEST_STRIDE)
+        stride = np.maximum(self._stride, np.abs(distance) / rounds_left)
+        self._change = change = np.clip(distance, -stride, stride)
+        moves = is_calm | (change > 0) | (rounds_left == 1)
+        self.current = self.current * np.exp(np.where(moves, change, 0))
         return np.asarray(np.abs(np.where(turned, change, distance)) < _SETTLED)
 
-    def descend(self, may_fall: Array, rounds_left: int) -> Array:
-        """Move towards `least`. Returns which were there already."""
-        distance = np.log(self.current / self.least)
-        is_late = distance > _LONGEST_STRIDE * (rounds_left - 1)
-        stride = np.where(is_late, distance / rounds_left, _LONGEST_STRIDE * may_fall)
-        self.current = np.where(stride < distance, self.current * np.exp(-stride), self.least)
-        return np.asarray(distance == 0)
+
+class BySupport(_Following):
+    """For soft thresholding of the entries themselves, whose non-zeros can be counted."""
+
+    def review(self, signals: Array, is_calm: Array, rounds_left: int) -> Array:
+        wanted = noise.weights_from_support(self._fit, signals, self.current)
+        return self._follow(wanted, is_calm, rounds_left)
+
+
+class ByWithholding(_Following):
+    """Withhold a few samples, and follow their error with a low weight until it has settled.
+
+    Only then is the weight for that error set, and do the samples join the others. A high weight
+    causes an error that would seem to justify it.
+    """
+
+    def __init__(self, fit: DataFit, first: Array, least: Array) -> None:
+        super().__init__(fit, first, least)
+        self._withheld = (..., noise.samples_to_withhold(fit.samples.shape[2]))
+        fit.trust[self._withheld] = 0
+        self._loudest, self._probed_to = noise.loudest_noise(fit), _PROBED_TO * self.current
+        self._last_error, self._is_set = np.full_like(first, np.inf), np.zeros(len(first), bool)
+
+    def review(self, signals: Array, is_calm: Array, rounds_left: int) -> Array:
+        was_set = self._is_set
+        if was_set.all():
+            return was_set
+        errors = noise.WithheldErrors(self._fit, signals, self._withheld)
+        gains = (errors.power < _GAIN**2 * self._last_error) & (self.current > self._probed_to)
+        wanted = np.minimum(errors.low_weights(), np.where(gains, _PROBE * self.current, np.inf))
+        settled = self._follow(np.where(was_set, self.current, wanted), is_calm, rounds_left)
+        joins = ~was_set & ((settled & is_calm) | (rounds_left == 1))
+        if joins.any():
+            final = np.maximum(errors.weights(self._loudest), self._least)
+            self.current = np.where(joins, final, self.current)
+            self._fit.trust[joins] = self._fit.sampling.trust
+        self._last_error, self._is_set = errors.power, was_set | joins
+        return was_set
