@@ -47,7 +47,7 @@ class Factorisation:
         rows = matrix.conj().T if is_tall else matrix
         try:
             gram = rows @ rows.conj().T
-            inverse = np.linalg.inv(np.linalg.cholesky(gram))
+            inverse = _inverted(np.linalg.cholesky(gram))
         except np.linalg.LinAlgError:
             return None
         with np.errstate(all="ignore"):
@@ -56,7 +56,7 @@ class Factorisation:
             return None
         if self.condition > _SAFE_ONCE:
             rows = inverse @ rows
-            again = np.linalg.inv(np.linalg.cholesky(rows @ rows.conj().T))
+            again = _inverted(np.linalg.cholesky(rows @ rows.conj().T))
             self._passes: tuple[Array, ...] = (inverse, again)
         else:
             self._passes = (inverse,)
@@ -91,6 +91,17 @@ class Factorisation:
             data * self._weights
         )
         return outside / math.sqrt(2 * spare)
+
+
+def _inverted(lower: Array) -> Array:
+    """By halves, as matrix products. NumPy knows no triangles, and SciPy brings a second BLAS."""
+    if (half := len(lower) // 2) < 24:
+        return np.linalg.inv(lower)
+    inverse = np.zeros_like(lower)
+    first = inverse[:half, :half] = _inverted(lower[:half, :half])
+    second = inverse[half:, half:] = _inverted(lower[half:, half:])
+    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
+    return inverse
 
 
 def _norm(matrix: Array) -> float:

@@ -33,7 +33,7 @@ class FourierDictionary(Dictionary):
         self.size, self.length, self.rank = math.prod(grid.shape), grid.length, frame.rank
         self.layout = grid.shape[-1], grid.pitch
         self._geometry = (1, *grid.shape)[-2], *self.layout
-        self.gram_limit = max(128, math.isqrt(16 * grid.length))
+        self.gram_limit = max(128, math.isqrt(16 * grid.length)) if grid.length < 2**30 else 0
         self._tiling = Tiling(grid, frame.frequencies)
         self._twins: dict[bool, bool] = {}
 

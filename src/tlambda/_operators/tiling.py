@@ -45,8 +45,9 @@ class Tiling:
             return Tiles(phases, as_reals(phases), (0, 0), (0, 0), *tables, places, phases)
         transform = scratch.get("tile", lambda: Transform(self._grid, 1))
         handles = transform.plans[0].handle, transform.plans[1].handle
+        masks, weights, turns, geometry = self._tables
         buffers = transform.signal[0], transform.reals
-        return Tiles(*buffers, *handles, *self._tables, places, phases)
+        return Tiles(*buffers, *handles, masks, weights, turns, geometry, places, phases)
 
     @functools.cached_property
     def _grid(self) -> Grid:

@@ -138,16 +138,11 @@ class RecoveryBatch(Batch):
         """Chunks of different widths were padded with index 0, but a row's must be distinct."""
         if self._demands.s is not None and not isinstance(self._demands.s, np.ndarray):
             return columns
-        order = np.argsort(columns["values"] == 0, axis=1, kind="stable")
-        indices, values = (
-            np.take_along_axis(columns[name], order, 1) for name in ("indices", "values")
-        )
-        wide = values.astype(np.promote_types(values.dtype, float), copy=False)
-        ones = np.ones(self.total)
-        publish(
-            indices, wide, np.count_nonzero(values, axis=1), NO_WEIGHTS, ones, (1, 1), ones.copy()
-        )
-        return columns | {"indices": indices, "values": wide.astype(values.dtype, copy=False)}
+        indices, dtype = columns["indices"], columns["values"].dtype
+        values = columns["values"].astype(np.promote_types(dtype, float), copy=False)
+        counts, ones = np.full(self.total, indices.shape[1]), np.ones(self.total)
+        publish((indices, values, counts), NO_WEIGHTS, ones, (1, 1), ones.copy())
+        return columns | {"values": values.astype(dtype, copy=False)}
 
     def warn_about(self, columns: Columns, stacklevel: int) -> None:
         super().warn_about(columns, stacklevel + 1)

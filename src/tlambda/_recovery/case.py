@@ -10,7 +10,7 @@ from tlambda._operators.dictionary import Dictionary, Problems
 from tlambda._recovery.answers import Answers
 from tlambda._types import Array
 from tlambda._watch import Watch
-from tlambda.kernels._answers import Rows
+from tlambda.kernels._answers import Rows, judge
 from tlambda.kernels._greedy import CANCELLING
 
 # Evening out rows also blows up their rounding, by about as much as they may differ unnoticed.
@@ -93,6 +93,10 @@ class Case:
             dictionary, self.terms, problems, self.limits, np.zeros(len(self.limits))
         )
 
+    def tightened(self) -> "Case":
+        """This case, restated with orthonormal rows unless it has them."""
+        return self if self.dictionary.is_tight else self.restated(self.dictionary.whitened)
+
     def translated(self, found: Answers) -> Answers:
         """An answer of this restated case, in the units of the case that it restates."""
         with np.errstate(all="ignore"):
@@ -115,24 +119,22 @@ class Case:
         return np.where(self.best.outcomes["feasible"], self.best.counts, self.limits)
 
     def judged(self, found: Answers) -> Answers:
-        outcomes, problems, terms = found.outcomes, self.problems, self.terms
-        with np.errstate(all="ignore"):
-            squared = outcomes["misfit"] + problems.floors
-            if terms.storage_eps:
-                weight = self.dictionary.mean_weight * self.dictionary.diagonal
-                squared += weight * (terms.storage_eps * outcomes["size"]) ** 2
-            residuals = np.sqrt(squared) / np.maximum(problems.norms, 1e-300)
-        # Zero needs no arithmetic, and must meet a goal of exactly 1.
-        residuals = outcomes["residual"] = np.where(found.counts, residuals, problems.norms > 0)
-        is_exact = residuals <= terms.rounding
+        dictionary, problems, terms, outcomes = (
+            self.dictionary,
+            self.problems,
+            self.terms,
+            found.outcomes,
+        )
+        stored = dictionary.mean_weight * dictionary.diagonal * terms.storage_eps**2
+        known = problems.norms, problems.floors, self.goals, (terms.rounding, stored)
         # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.
-        if (
-            is_exact.any()
-            and (evened := self.dictionary.evened_residuals(problems, found.fits)) is not None
+        if judge(outcomes, found.counts, *known) and (
+            (evened := dictionary.evened_residuals(problems, found.fits)) is not None
         ):
-            is_exact &= ~(evened > _EVENED_LENIENCE * terms.rounding)
-        outcomes["is_exact"] = is_exact
-        outcomes["feasible"] = is_exact | ((residuals <= self.goals) & (self.goals > 0))
+            outcomes["is_exact"] &= ~(evened > _EVENED_LENIENCE * terms.rounding)
+            outcomes["feasible"] = outcomes["is_exact"] | (
+                outcomes["is_within_goal"] & (self.goals > 0)
+            )
         return found
 
     def offer(self, found: Answers, favour: Array | float = 1.0) -> None:

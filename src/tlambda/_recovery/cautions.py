@@ -18,7 +18,7 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     reasons = np.zeros(len(columns["feasible"]), np.uint8)
     if not columns["feasible"].any():
         return reasons
-    is_claimed = columns["feasible"] & (columns["values"] != 0).any(axis=1)
+    is_claimed = columns["feasible"] & (np.einsum("ij->i", columns["values"] != 0))
     if s is not None:
         reasons[is_claimed & (s > sparsity_limit(dictionary))] = TOO_MANY
     twins = dictionary.twins(nonneg)

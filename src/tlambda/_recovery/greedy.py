@@ -15,16 +15,27 @@ from tlambda.kernels._basis import Basis
 from tlambda.kernels._greedy import PROGRESS, Scratch, Search, pursue
 from tlambda.kernels._lanes import padded
 
-_BLOCK_BYTES = 256 << 10  # of correlations: they stay in the cache beside the table
+_BLOCK_BYTES = 1 << 20  # of correlations
 _FEWEST_BLOCK_ROWS = 64  # that make a matrix product efficient
 _OVERSHOOT = 2
 _OUT_OF_DIGITS = 1e-4  # a residual below which single precision may have missed entries
 
 
-def pursuit(case: Case, sweeps: float, most: int | None = None, overshoot: bool = False) -> None:
-    """`most` cuts short the search for an unknown s."""
+def reach(case: Case) -> int:
+    """The largest s that it can afford, at s²n operations and s·n of memory."""
+    dictionary, effort = case.dictionary, case.terms.effort
+    if not dictionary.has_atoms:
+        return 0
+    if dictionary.has_columns:  # A dense matrix is promised it, unless the caller is in a hurry.
+        return dictionary.size if effort != "fast" or dictionary.has_small_table else 32
+    work = 2**33 if effort == "thorough" else 2**28 if dictionary.is_coherent else 2**22
+    return min(math.isqrt(work // dictionary.length), 2**25 // dictionary.length)
+
+
+def pursuit(case: Case, sweeps: float, overshoot: bool = False) -> None:
+    """Try up to `sweeps` swaps for each entry. To `overshoot` is to grow past s, and cut back."""
     dictionary, terms = case.dictionary, case.terms
-    limits = case.limits if most is None else np.minimum(case.limits, most)
+    limits = np.minimum(case.limits, reach(case))
     # Non-negative fits go on to where atoms are too alike for single precision.
     first = dictionary.dtype if terms.nonneg else dictionary.narrow_dtype
     found = _search(case, limits, first, sweeps, overshoot)
@@ -35,9 +46,10 @@ def pursuit(case: Case, sweeps: float, most: int | None = None, overshoot: bool 
         )
     np.minimum(case.ceilings, found.outcomes["ceiling"], out=case.ceilings)
 
+    case.judged(found)
     if (unconfirmed := ~found.outcomes["converged"] | (terms.max_iter == 1)).any():
         found[unconfirmed] = _confirmed(case[unconfirmed], found[unconfirmed])
-    case.offer(case.judged(found))
+    case.offer(found)
     if terms.fewest and not dictionary.has_columns:
         case.among(case.best.outcomes["residual"] < _OUT_OF_DIGITS, quick.trim)
 

@@ -103,9 +103,7 @@ class Job:
         indices, values = (np.ascontiguousarray(part[:, :width]) for part in best.fits[:2])
         peaks = np.empty(rows)
         publish(
-            indices,
-            values,
-            best.counts,
+            (indices, values, best.counts),
             dictionary.factors,
             problems.scales,
             dictionary.layout,

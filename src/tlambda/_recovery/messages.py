@@ -25,7 +25,7 @@ def _prior(means: Any, variances: list[float]) -> Prior:
 
 # Where the amplitudes' distribution starts from, for real, non-negative and complex signals.
 Start: TypeAlias = dict[str, Prior]
-_CENTRED = _prior([0, 0], [0.6, 1.4])
+_CENTRED = _prior([0, 0], [0.8, 1.2])
 MANY_SIZES = {
     "real": _CENTRED,
     "nonneg": _prior([0.3, 0.7, 1.4], [0.05, 0.1, 0.4]),
@@ -49,7 +49,7 @@ def passing(case: Case, starts: Start, patience: float) -> None:
     if kind not in starts:
         return
     start = starts[kind]._replace(means=starts[kind].means.astype(case.dictionary.dtype))
-    tight = case if case.dictionary.is_tight else case.restated(case.dictionary.whitened)
+    tight = case.tightened()
     dictionary, terms = tight.dictionary, case.terms
     # A fit on all that is at all likely finds the entries that are too small to stand out.
     room = np.minimum(
@@ -70,7 +70,8 @@ def passing(case: Case, starts: Start, patience: float) -> None:
     likely[is_exact] = wide[is_exact]
     likely.outcomes["iterations"] = spent
     trial = quick.refitted(case, likely if tight is case else tight.translated(likely))
-    case.is_settled |= case.agrees_with(trial)
+    if terms.effort != "thorough":  # Two routes that agree have found the signal under the noise.
+        case.is_settled |= case.agrees_with(trial)
     case.offer(trial)
 
 

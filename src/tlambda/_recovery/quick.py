@@ -12,6 +12,7 @@ from tlambda.kernels._fit import Slots
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._rounds import Rules, take_rounds
 from tlambda.kernels._select import selection_scratch
+from tlambda.kernels._views import View
 
 USUAL_STEP = 1 / (1 - DEFAULT_LAM)
 
@@ -42,19 +43,23 @@ def rounds(
         dictionary.diagonal,
         dictionary.rank,
     )
-    samples = case.problems.c.shape[1]
-    slots = dictionary.scratch.get("slots", lambda: _slots(dictionary, s, samples), s)
-    view = dictionary.view(2 * s, terms.watch)
+    slots, view = workspace(case, s)
     take_rounds(view, slots, case.rows(found, limits), rules, terms.watch.state)
     terms.watch.check()
     return case.judged(found)
+
+
+def workspace(case: Case, s: int) -> tuple[Slots, View]:
+    dictionary, samples = case.dictionary, case.problems.c.shape[1]
+    slots = dictionary.scratch.get("slots", lambda: _slots(dictionary, s, samples), s)
+    return slots, dictionary.view(2 * s, case.terms.watch)
 
 
 def _slots(dictionary: Dictionary, s: int, samples: int) -> Slots:
     room, stored = 2 * s + 1, min(s, dictionary.gram_limit)
     return Slots(
         np.zeros(room, np.int64),
-        np.zeros(room, np.int64),
+        np.zeros((4, 2 * stored + 1), np.int32),
         np.zeros((5, room), dictionary.dtype),
         np.zeros(room, bool),
         aligned_zeros((stored, padded(stored) + 16), dictionary.narrow_dtype),

@@ -17,11 +17,12 @@ OUTCOME = np.dtype(
         ("change", np.float64),
         ("step", np.float64),  # the μ that confirmed the answer, or 0
         ("ceiling", np.float64),  # the misfit of plain greedy choice, where that is promised
-        ("residual", np.float64),  # This and the last three are the judge's, not the kernels'.
+        ("residual", np.float64),  # This and the last four are the judge's, not the kernels'.
         ("iterations", np.int64),
         ("converged", np.bool_),
         ("is_doubtful", np.bool_),  # single precision could not decide a choice
         ("is_exact", np.bool_),
+        ("is_within_goal", np.bool_),
         ("feasible", np.bool_),
         ("has_failed", np.bool_),
     ],
@@ -87,23 +88,49 @@ def _fill(at: Array, values: Array, count: int) -> None:
 
 
 @kernel
-def publish(
-    indices: Array,
-    values: Array,
+def judge(
+    outcomes: Array,
     counts: Array,
+    norms: Array,
+    floors: Array,
+    goals: Array,
+    bounds: tuple[float, float],
+) -> bool:
+    """Fill in each row's residual and what it means. Returns whether any fit is exact.
+
+    The bounds are the residual of an exact fit, and the misfit that storing a unit answer adds.
+    """
+    is_any_exact = False
+    for row in range(counts.size):
+        outcome = outcomes[row]
+        squared = outcome["misfit"] + floors[row] + bounds[1] * outcome["size"] ** 2
+        # Zero needs no arithmetic, and must meet a goal of exactly 1.
+        residual = np.sqrt(squared) / norms[row] if counts[row] else 1.0 * (norms[row] != 0)
+        outcome["residual"], outcome["is_exact"] = residual, residual <= bounds[0]
+        outcome["is_within_goal"] = residual <= goals[row]
+        outcome["feasible"] = outcome["is_exact"] or outcome["is_within_goal"]
+        is_any_exact |= outcome["is_exact"]
+    return is_any_exact
+
+
+@kernel
+def publish(
+    fits: tuple[Array, Array, Array],
     factors: Array,
     scales: Array,
     layout: tuple[int, int],
     peaks: Array,
 ) -> None:
     """Turn fits into full, sorted rows of the signal, in place; and find their largest parts."""
-    width, pitch = layout
+    (indices, values, counts), (width, pitch) = fits, layout
     for row in range(counts.size):
-        at, a, peak = indices[row], values[row], 0.0
+        at, a, peak, kept = indices[row], values[row], 0.0, 0
         for k in range(counts[row]):
-            a[k] = a[k] * (factors[at[k]] if factors.size else 1.0) * scales[row]
-            peak = max(peak, abs(a[k].real), abs(a[k].imag)) if a[k] == a[k] else np.inf
-            at[k] -= at[k] // pitch * (pitch - width) if pitch != width else 0
+            position = at[k]
+            value = a[kept] = a[k] * (factors[position] if factors.size else 1.0) * scales[row]
+            at[kept] = position - (position // pitch * (pitch - width) if pitch != width else 0)
+            peak = max(peak, abs(value.real), abs(value.imag)) if value == value else np.inf
+            kept += value != 0
         peaks[row] = peak
-        _sort(at, a, counts[row])
-        _fill(at, a, counts[row])
+        _sort(at, a, kept)
+        _fill(at, a, kept)

@@ -138,20 +138,24 @@ def correlate(
         view.gradient[i] = signal[i]
 
 
-def locate(view: FourierView, position: int) -> int:
+def locate(view: FourierView, position: int, places: Array, slot: int) -> None:
     height, _, pitch = view.geometry
-    return (position // pitch % height) << 40 | position % pitch
+    places[0, slot], places[1, slot] = position, position // pitch % height
+    places[2, slot] = position % pitch
 
 
 def gram_row(view: FourierView, at: Array, places: Array, own: int, count: int, out: Array) -> None:
     """Look up the point-spread function at the cyclic differences of the positions."""
     height, width, pitch = view.geometry
-    position, row, column = at[own], places[own] >> 40, places[own] & (1 << 40) - 1
+    positions, rows, columns, offsets = places[0], places[1], places[2], places[3]
+    position, row, column = positions[own], rows[own], columns[own]
+    # Two loops, as one that reads from a table does not vectorise.
     for k in range(count):
-        offset = at[k] - position
-        offset += width if places[k] & (1 << 40) - 1 < column else 0
-        offset += height * pitch if places[k] >> 40 < row else 0
-        out[k] = view.psf[np.uint64(offset + (view.psf.size if offset < 0 else 0))]
+        wrap = (width if columns[k] < column else 0) + (height * pitch if rows[k] < row else 0)
+        offset = np.int32(positions[k] - position + wrap)
+        offsets[k] = offset + (view.psf.size if offset < 0 else 0)
+    for k in range(count):
+        out[k] = view.psf[np.uint32(offsets[k])]
 
 
 def fast_product(view: FourierView, at: Array, vector: Array, count: int, out: Array) -> bool:

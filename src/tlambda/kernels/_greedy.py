@@ -32,6 +32,8 @@ from tlambda.kernels._watch import is_stopped
 
 # Entries this many times the data's size cancel each other. See `_pays`.
 CANCELLING = 5.0
+_CLEAR_LEAD = 0.998
+_TIE = 1e-12  # Gains this close go to the lowest index, whatever the units did to their rounding.
 
 PROGRESS = np.dtype(
     [
@@ -75,46 +77,52 @@ def _pays(misfit: float, size: float, now: Any) -> bool:
 
 
 @helper
-def _score(basis: Basis, count: int, slot: int, margins: tuple[float, ...]) -> tuple[float, float]:
-    """Write each atom's gain, as if `slot` (unless FREE) were removed first.
-
-    Returns the best gain, and the cost of that removal.
-    """
-    floor, extra, shift, cutoff, spanned = margins
-    rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
-    first, released, best = count, 0 * basis.x[0], zeros(basis.d)
-    if slot != FREE:
-        first, spread = basis.first[slot], 0.0
-        for k in range(first, count):
-            spread += inner(rows[k, slot], rows[k, slot])
-        scale = 1 / np.sqrt(spread)
-        released = basis.x[slot] * scale
-        for k in range(first, count):
-            weights[k] = rows[k, slot].conjugate() * scale
-    for block in range(0, basis.c.size, width(rows)):
-        c, d = load(basis.c, block), load(basis.d, block)
-        if first < count:
-            own = zeros(rows)
-            for k in range(first, count):
-                own += load(rows, k * pitch + slots + block) * weights[k]
-            c, d = c + own * released, d + power(own)
-        gains = where_above(d, cutoff, (power(at_least(c, floor)) + extra) / (d + shift), spanned)
+def _score(
+    basis: Basis, floor: float, extra: float, shift: float, cutoff: float, spanned: float
+) -> float:
+    """Write each atom's gain, and return the best. Those too near the span get `spanned`."""
+    best = zeros(basis.d)
+    for block in range(0, basis.c.size, width(basis.d)):
+        c, d = at_least(load(basis.c, block), floor), load(basis.d, block)
+        gains = where_above(d, cutoff, (power(c) + extra) / (d + shift), spanned)
         store(basis.scores, block, gains)
         best = at_least(gains, best)
-    return largest(best), inner(released, released)
+    return largest(best)
+
+
+@helper
+def _can_be_replaced(
+    basis: Basis, count: int, slot: int, floor: float, blur: float, least: float
+) -> bool:
+    """Whether some atom would gain more than removing this slot costs, by a margin for rounding."""
+    rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
+    first, spread, best = basis.first[slot], 0.0, zeros(basis.d)
+    for k in range(first, count):
+        weights[k] = rows[k, slot].conjugate()
+        spread += inner(weights[k], weights[k])
+    # With u the direction that only this slot spans, atom j would have c + u·x/H and d + |u|²/H.
+    scale = 1 / spread
+    released = basis.x[slot] * scale
+    needed = inner(released, released) * spread * (1 + blur) + least
+    for block in range(0, basis.c.size, width(rows)):
+        own = zeros(rows)
+        for k in range(first, count):
+            own += load(rows, k * pitch + slots + block) * weights[k]
+        c = at_least(load(basis.c, block) + own * released, floor)
+        best = at_least(power(c) - (load(basis.d, block) + power(own) * scale) * needed, best)
+    return largest(best) > blur * needed
 
 
 @helper
 def _above(basis: Basis, bound: float) -> tuple[int, bool]:
     """The first atom whose score is above the bound, and whether another is."""
-    found: Any = -1
-    has_rival = False
-    for block in range(0, basis.c.size, width(basis.d)):
-        hits = mask_above(load(basis.scores, block), bound)
-        if hits:
-            has_rival |= found >= 0 or hits & (hits - np.uint64(1)) != 0
-            found = found if found >= 0 else block + np.int64(trailing_zeros(hits))
-    return found, has_rival
+    found, hit_count = 0, 0
+    for block in range(basis.c.size - width(basis.d), -1, -width(basis.d)):
+        hits: Any = mask_above(load(basis.scores, block), bound)
+        lowest: Any = np.int64(trailing_zeros(hits | np.uint64(1 << 63)))
+        found = block + lowest if hits else found
+        hit_count += np.int64(hits != 0) + np.int64(hits >> np.uint64(lowest) > 1)  # type: ignore[assignment]
+    return found, hit_count > 1
 
 
 @helper
@@ -155,8 +163,14 @@ def _settle(atoms: Atoms, scratch: Scratch, rows: Rows, row: int, search: Search
                 length += inner(step[slot], step[slot])
                 k += 1
         # Corrections shrink geometrically, until they are rounding themselves.
-        following = length * length / last if last > 0 else length
-        if following <= (search.rtol / 100) ** 2 * now.size or 0 < last < 4 * length:
+        shrinkage = (
+            length / last
+            if last > 0
+            else max(length / now.size, (search.eps * now.spread / 4) ** 2)
+        )
+        now.change *= min(shrinkage, 1.0)
+        accuracy = search.rtol if now.misfit > 1e-8 * now.energy else search.rtol / 1000
+        if not length * shrinkage > accuracy**2 * now.size or (last > 0 and shrinkage > 0.25):
             break
         last = length
 
@@ -206,13 +220,16 @@ def _grow(
         extra = 3e-9 * max(now.energy, now.size) if checks else 0.0
         blur = 2 * eps * (4 + now.spread) if checks else 0.0
         cutoff, spanned = (2 * blur, 1e30) if checks else (1000 * eps, 0.0)
-        best = _score(basis, now.count, FREE, (floor, extra, -blur, cutoff, spanned))[0]
+        best = _score(basis, floor, extra, -blur, cutoff, spanned)
         if not best > negligible:
             return
-        j = _above(basis, best * (1 - max(4 * eps, 1e-12)))[0]
+        j, has_rival = _above(basis, best * _CLEAR_LEAD)
+        if has_rival:
+            j = _above(basis, best * (1 - max(4 * eps, _TIE)))[0]
         if checks:
-            least = (inner(basis.c[j], basis.c[j]) - extra) / (abs(basis.d[j]) + blur)
-            if best > 1e29 or least <= 0 or _above(basis, least * (1 - 4e-5))[1]:
+            least = (inner(basis.c[j], basis.c[j]) - extra) / (abs(basis.d[j]) + blur) * (1 - 4e-5)
+            is_close = has_rival or least < best * _CLEAR_LEAD
+            if best > 1e29 or least <= 0 or (is_close and _above(basis, least)[1]):
                 now.is_doubtful = True
                 return
         slot, spread, size, lowest = propose(basis, now.count, j)
@@ -248,24 +265,24 @@ def _shrink(basis: Basis, now: Any, limit: int, nonneg: bool) -> None:
 @helper
 def _swap(atoms: Atoms, basis: Basis, now: Any, search: Search, watch: Array) -> None:
     """Go round the entries, and give each one's place to the atom that serves best there."""
-    blur, count = 4 * search.eps * (4 + now.spread), now.count
-    margins = (0.0 if search.nonneg else -np.inf, 0.0, blur, 1000 * search.eps, 0.0)
+    count, eps, floor = now.count, search.eps, 0.0 if search.nonneg else -np.inf
+    blur, least = 4 * eps * (4 + now.spread), 100 * eps * np.sqrt(abs(now.misfit) * now.energy)
     slot, trials, kept = -1, 0, 0 if now.newest == FREE else 1
-    while kept < count and trials < search.sweeps * count:
+    while kept < count and trials + 1 <= search.sweeps * count:
         slot = slot + 1 if slot + 1 < basis.rows.shape[0] else 0
         if basis.at[slot] == FREE or slot == now.newest:
             continue
         if is_stopped(watch, count * basis.c.size):
             return
-        best, cost = _score(basis, count, slot, margins)
         trials, kept = trials + 1, kept + 1
-        if not best > cost * (1 + blur) + 100 * search.eps * np.sqrt(best * now.energy):
+        if not _can_be_replaced(basis, count, slot, floor, blur, least):
             continue
-        j, leaving = _above(basis, best * (1 - max(4 * search.eps, 1e-12)))[0], basis.at[slot]
-        misfit = now.misfit + remove(basis, count, slot)
+        leaving, misfit = basis.at[slot], now.misfit + remove(basis, count, slot)
+        best = _score(basis, floor, 0.0, blur, 1000 * eps, 0.0)
+        j = _above(basis, best * (1 - max(4 * eps, _TIE)))[0] if best > 0 else leaving
         free, spread, size, lowest = propose(basis, count - 1, j)
-        is_sound = 16 * search.eps * spread < 1 and not (search.nonneg and lowest < 0)
-        if is_sound and _pays(misfit - best, size, now):
+        is_sound = j != leaving and 16 * eps * spread < 1 and not (search.nonneg and lowest < 0)
+        if is_sound and misfit - best < now.misfit and _pays(misfit - best, size, now):
             kept, now.newest = 1, free
         else:
             j, now.newest = leaving, FREE

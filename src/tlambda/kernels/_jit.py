@@ -17,7 +17,7 @@ from numba.core.compiler import CompileResult
 from numba.extending import overload, register_jitable
 
 from tlambda import _store
-from tlambda.kernels._linking import HelperCompiler
+from tlambda.kernels._linking import HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -99,7 +99,9 @@ def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
     if numba.config.DISABLE_JIT:
         return _uncompiled(function)
-    dispatcher = numba.njit(nogil=nogil, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(
+        nogil=nogil, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **_OPTIONS
+    )(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
 

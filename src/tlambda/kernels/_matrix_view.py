@@ -90,8 +90,8 @@ def correlate(
         out[k] = dot(view.wide[at[k]], r)
 
 
-def locate(view: MatrixView, position: int) -> int:
-    return position
+def locate(view: MatrixView, position: int, places: Array, slot: int) -> None:
+    pass
 
 
 def gram_row(view: MatrixView, at: Array, places: Array, own: int, count: int, out: Array) -> None:

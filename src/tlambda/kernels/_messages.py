@@ -36,7 +36,7 @@ class Passing(NamedTuple):
     start: Prior
     nonneg: bool
     knows_s: bool
-    patience: float  # a run ends after this many steps, times s/m, without a new low of τ
+    patience: float  # a run ends after this many steps, times (s/m)², without a new low of τ
     rank: int
 
 
@@ -140,7 +140,7 @@ def _run(view: View, beliefs: Beliefs, rows: Rows, row: int, plan: Passing, watc
     prior, start, x, r, m = beliefs.prior, plan.start, beliefs.x, beliefs.remainder, plan.rank
     n, components = squared_norm(beliefs.is_entry, beliefs.is_entry.size), start.shares.size
     c, most, at = rows.c[row], min(rows.limits[row] / n, 0.9), beliefs.found
-    patience = max(plan.patience * rows.limits[row] / m, 5.0)
+    patience = max(plan.patience * (rows.limits[row] / m) ** 2, 8.0)
     for block in range(0, x.size, width(x)):
         store(x, block, zeros(x))
     first = lowest = misfit = squared_norm(c, c.size)

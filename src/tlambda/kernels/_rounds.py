@@ -86,13 +86,11 @@ def _propose(v: Array, slots: Slots, count: int, found: int, step: float) -> int
 def _reseat(view: View, slots: Slots, old: int, count: int, end: int, is_stored: bool) -> None:
     """Give the first `count` slots to those that stay, and list in `found` which ones changed."""
     at, places, vectors, changed, last = slots.at, slots.places, slots.vectors, 0, end - 1
-    for k in range(old, end if is_stored else 0):
-        places[k] = locate(view, at[k])
     for k in range(count):
         if not slots.is_free[k]:
             while not slots.is_free[last]:
                 last -= 1
-            at[k], at[last], places[k], places[last] = at[last], at[k], places[last], places[k]
+            at[k], at[last] = at[last], at[k]
             for name in (VALUE, SLOPE, DIRECTION):
                 vectors[name, k], vectors[name, last] = vectors[name, last], vectors[name, k]
             last -= 1
@@ -100,6 +98,9 @@ def _reseat(view: View, slots: Slots, old: int, count: int, end: int, is_stored:
             continue
         slots.found[changed] = k
         changed += 1
+    for k in range(changed + end - count if is_stored else 0):
+        slot = slots.found[k] if k < changed else count + k - changed
+        locate(view, at[slot], places, slot)
     for k in range(changed if is_stored else 0):
         slot = slots.found[k]
         look_up(view, slots, slot, max(min(old, count), slot + 1))
@@ -137,7 +138,6 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
     source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
     for k in range(count):
         at[k], a[k] = rows.indices[row, k], rows.values[row, k]
-        slots.places[k] = locate(view, at[k])
     seated, misfit = 0 * count, squared_norm(c, c.size)
     energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
     step, rounds, converged, has_moved = rules.first_step, 0, False, True

@@ -12,6 +12,8 @@ from numba import types
 from tlambda._types import Array
 from tlambda.kernels._bits import trailing_zeros
 from tlambda.kernels._jit import by_type, helper, kernel
+from tlambda.kernels._lanes import at_least, load, mask_above
+from tlambda.kernels._lanes import width as lanes_width
 from tlambda.kernels._scalars import is_complex, like
 
 # What an entry is ranked by.
@@ -50,7 +52,9 @@ def _compiled_entry(v: Any, addend: Any, i: Any) -> Any:
 def _key(value: Any, flip: Any, real_gain: float, imag_gain: float) -> Any:
     """What grows with an entry's rank. `flip` is -1, or 0 where negative parts do not count."""
     real = value.real * flip if value.real < 0 else value.real
-    return (real * real_gain) ** 2 + (value.imag * imag_gain) ** 2
+    if not np.iscomplexobj(value):
+        return real
+    return (np.float64(real) * real_gain) ** 2 + (np.float64(value.imag) * imag_gain) ** 2
 
 
 @by_type(_key)
@@ -64,6 +68,44 @@ def _compiled_key(value: Any, flip: Any, real_gain: Any, imag_gain: Any) -> Any:
         return real * real + imag * imag
 
     return squared if isinstance(value, types.Complex) else unsquared
+
+
+def _has_lanes(v: Any, addend: Any) -> bool:
+    return False
+
+
+def _hits(v: Any, addend: Any, start: Any, flip: Any, bound: Any) -> Any:
+    """One bit for each entry of a whole block, set if its key is above the bound."""
+    raise NotImplementedError
+
+
+def _is_real_and_contiguous(*arrays: Any) -> bool:
+    given = [array for array in arrays if not isinstance(array, types.NoneType)]
+    return all(array.layout == "C" and isinstance(array.dtype, types.Float) for array in given)
+
+
+@by_type(_has_lanes)
+def _compiled_has_lanes(v: Any, addend: Any) -> Any:
+    answer = _is_real_and_contiguous(v, addend)
+    return lambda v, addend: answer
+
+
+@by_type(_hits)
+def _compiled_hits(v: Any, addend: Any, start: Any, flip: Any, bound: Any) -> Any:
+    def by_lanes(v: Any, addend: Any, start: Any, flip: Any, bound: Any) -> Any:
+        hits = np.uint64(0)
+        for first in range(0, _BLOCK, lanes_width(v)):
+            entries = load(v, start + first)
+            if addend is not None:
+                entries += load(addend, start + first)
+            hits |= mask_above(at_least(entries, entries * flip), bound) << np.uint64(first)
+        return hits
+
+    return (
+        by_lanes
+        if _is_real_and_contiguous(v, addend)
+        else lambda v, addend, start, flip, bound: np.uint64(0)
+    )
 
 
 @helper
@@ -125,8 +167,9 @@ def _scan(
     for start in range(0, v.size, _BLOCK):
         bound = like(v, floor) if not is_complex(v) else floor
         width = v.size - start if v.size - start < _BLOCK else _BLOCK
-        hits = np.uint64(0)
-        for j in range(width):
+        is_whole = width == _BLOCK and _has_lanes(v, addend)
+        hits = _hits(v, addend, start, flip, bound) if is_whole else np.uint64(0)
+        for j in range(0 if is_whole else width):
             key = _key(_entry(v, addend, np.uint64(start + j)), flip, gain, imag_gain)
             # Written so that NaN is a hit: it must reach the result, not vanish.
             hits |= np.uint64(not key <= bound) << np.uint64(j)

@@ -55,8 +55,8 @@ def correlate(
 
 
 @_question
-def locate(view: View, position: int) -> Any:
-    """An integer that `gram_row` wants to know about this position."""
+def locate(view: View, position: int, places: Array, slot: int) -> None:
+    """Note in column `slot` of `places`, four rows of int32, what `gram_row` wants to know."""
 
 
 @_question
