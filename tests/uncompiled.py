@@ -54,6 +54,12 @@ def reconstruction():
     assert_close(tl.reconstruct(problem.op, problem.b).x, problem.x, 0.1)
 
 
+def selection():
+    assert tl.Sparse(1).project([1e200, -1e300, 1e-300]).tolist() == [0, -1e300, 0]
+    mixed = np.array([-1 + 2j, 2, 0], np.complex64)
+    assert tl.Sparse(2, nonneg=True).project(mixed).tolist() == [0, 2, 0]
+
+
 def iteration():
     problem = tl.problems.fourier((8, 8), 40, 2)
     fits = tl.Affine(problem.op, problem.b)
@@ -71,5 +77,5 @@ def phase():
 
 
 if __name__ == "__main__":
-    for part in (recovery, similar_columns, reconstruction, iteration, phase):
+    for part in (recovery, similar_columns, reconstruction, selection, iteration, phase):
         part()
