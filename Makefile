@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench targets compare dashboard check-bench check-release clean
+.PHONY: demo test lint bench targets compare dashboard regressions check-bench check-release clean
 
 demo: .venv/.demo
 	$(BIN)/tlambda paper
@@ -21,18 +21,16 @@ targets: .venv/.dev
 	$(BIN)/python -m bench.targets
 
 compare: .venv/.dev
-	$(BIN)/python -m bench.compare
+	$(BIN)/python -m bench.compare $(JOBS)
 
-# REVISIONS is what `git rev-list` takes; the default is the last commit alone.
-REVISIONS ?= HEAD^!
 dashboard: .venv/.dev
-	$(BIN)/asv machine --yes
-	$(BIN)/asv run --skip-existing-successful --show-stderr $(ASV_FLAGS) $(REVISIONS)
-	$(BIN)/asv publish
-	@echo "See it with: $(BIN)/asv preview"
+	$(BIN)/python -m bench.dashboard $(FLAGS)
+
+regressions: .venv/.dev
+	$(BIN)/python -m bench.regressions $(AGAINST) $(FLAGS)
 
 check-bench: .venv/.dev
-	$(BIN)/asv check --python=same
+	$(BIN)/asv check
 	TLAMBDA_BENCH_SMALL=1 $(BIN)/pytest bench --benchmark-disable -q
 
 check-release: .venv/.dev

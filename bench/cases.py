@@ -4,6 +4,7 @@ A case takes its parameters and returns the call to time. TLAMBDA_BENCH_SMALL=1 
 smallest size.
 """
 
+import collections
 import functools
 import itertools
 import os
@@ -14,7 +15,7 @@ import tempfile
 import numpy as np
 
 import tlambda as tl
-from bench import peers
+from bench import measured, peers, scenes
 from bench.timing import fft_pair
 
 IS_SMALL = bool(os.environ.get("TLAMBDA_BENCH_SMALL"))
@@ -30,11 +31,21 @@ METHODS = {
     "AlternatingProjections": (),
 }
 CASES = {}
+Case = collections.namedtuple("Case", "title build parameters")
 
 
-def case(**parameters):
+class MissingFeature(NotImplementedError):
+    """The measured commit is older than the feature. asv skips a case whose set-up raises this."""
+
+
+def require(name):
+    if not hasattr(tl, name):
+        raise MissingFeature(name)
+
+
+def case(title, **parameters):
     def register(build):
-        CASES[build.__name__] = build, parameters
+        CASES[build.__name__] = Case(title, build, parameters)
         return build
 
     return register
@@ -54,6 +65,15 @@ def paper_sets(size, dtype="float64"):
     return tl.Sparse(sparsity(size)), tl.Affine(problem.op, problem.b)
 
 
+def photograph(size, noise=0.03):
+    """A noisy 30% of the spectrum of scikit-image's camera."""
+    rng, x = np.random.default_rng(0), scenes.picture("camera", size)
+    mask = np.fft.fftshift(scenes.variable_density(rng, x.shape, 0.3))
+    data = np.zeros((1, size, size), complex)
+    data[0, mask] = scenes.noisy(rng, measured.kspace(x)[mask], noise)
+    return measured.Scan(data, mask, None, lambda found: measured.relative_error(found, x))
+
+
 def stepper(start, steps=50):
     """One step a call, from runs that start afresh, so that it never times a finished run."""
 
@@ -66,12 +86,12 @@ def stepper(start, steps=50):
     return functools.partial(next, runs())
 
 
-@case(size=SIZES)
+@case("A planned FFT and its inverse", size=SIZES)
 def pair(size):
     return fft_pair(size)
 
 
-@case(size=SIZES, dtype=DTYPES)
+@case("kernels.top_s", size=SIZES, dtype=DTYPES)
 def top_s(size, dtype):
     """The public kernel, with the copy that keeps its input dense."""
     source = np.random.default_rng(0).standard_normal(size**2).astype(dtype)
@@ -80,7 +100,7 @@ def top_s(size, dtype):
     return lambda: (np.copyto(v, source), tl.kernels.top_s(v, s, *scratch))
 
 
-@case(size=SIZES, dtype=DTYPES)
+@case("The reflection and update kernels", size=SIZES, dtype=DTYPES)
 def reflect_and_update(size, dtype):
     x, y, a = np.ones((3, size**2), dtype)
     return lambda: (
@@ -89,29 +109,29 @@ def reflect_and_update(size, dtype):
     )
 
 
-@case(size=SIZES, dtype=DTYPES)
+@case("solve, a T_λ step", size=SIZES, dtype=DTYPES)
 def iteration(size, dtype="float64", name="TLambda"):
     sets = paper_sets(size, dtype)
     return stepper(lambda: tl.Solver(*sets, method=method(name)).step)
 
 
-@case(name=list(METHODS), size=SIZES)
+@case("solve, a step of each method", name=list(METHODS), size=SIZES)
 def method_iteration(name, size):
     return iteration(size, name=name)
 
 
-@case(size=SIZES)
+@case("A T_λ step in plain NumPy", size=SIZES)
 def numpy_iteration(size):
     system = peers.fourier_system(tl.problems.paper(size=size))
     return stepper(lambda: peers.numpy_tlambda(system, sparsity(size)).__next__)
 
 
-@case(size=SIZES[:3], dtype=DTYPES)
+@case("solve, the paper's problem", size=SIZES[:3], dtype=DTYPES)
 def solve(size, dtype):
     return functools.partial(tl.solve, *paper_sets(size, dtype))
 
 
-@case(size=SIZES, dtype=DTYPES)
+@case("recover, the paper's problem", size=SIZES, dtype=DTYPES)
 def recover(size, dtype="float64", signals=1):
     """Each call takes the next of `signals` problems."""
     problem = tl.problems.paper(size=size, dtype=dtype, batch=signals)
@@ -119,14 +139,14 @@ def recover(size, dtype="float64", signals=1):
     return lambda: tl.recover(problem.op, next(rows), sparsity(size))
 
 
-@case(workers=sorted({1, 2, os.cpu_count() or 1}))
+@case("recover_batch, 128 of the paper's problems", workers=sorted({1, 2, os.cpu_count() or 1}))
 def batch(workers, rows=128):
     problem = tl.problems.paper(size=PAPER_SIZE, batch=32)
     b = np.tile(problem.b, (rows // 32, 1))
     return lambda: tl.recover_batch(problem.op, b, sparsity(PAPER_SIZE), workers=workers)
 
 
-@case(kind=["matrix", "fourier"], dtype=DTYPES)
+@case("recover_batch, 256 rows with n = 1,000", kind=["matrix", "fourier"], dtype=DTYPES)
 def small_batch(kind, dtype="float64"):
     """256 problems with n = 1,000, m = 200 and 20 non-zeros, on one thread."""
     options = {"batch": 256, "dtype": dtype}
@@ -137,24 +157,22 @@ def small_batch(kind, dtype="float64"):
     return lambda: tl.recover_batch(problem.op, problem.b, 20, workers=1)
 
 
-@case(task=["factor and recover", "recover", "hard"])
+@case("recover on a 200×800 matrix", task=["factor and recover", "recover", "hard"])
 def dense(task):
     problem = tl.problems.gaussian(200, 800, s := 80 if task == "hard" else 20)
     return lambda: tl.recover(problem.matrix if "factor" in task else problem.op, problem.b, s)
 
 
-@case(constraint=["Support", "Sparse"], size=SIZES[:3], dtype=DTYPES)
+@case("A step of phase retrieval", constraint=["Support", "Sparse"], size=SIZES[:3], dtype=DTYPES)
 def phase_iteration(constraint, size, dtype="float64"):
     pattern, kind = tl.problems.diffraction(size), np.dtype(dtype)
-    measured = tl.FourierMagnitude(
-        pattern.magnitudes.astype(kind.char.lower()), real=kind.kind == "f"
-    )
+    inner = tl.FourierMagnitude(pattern.magnitudes.astype(kind.char.lower()), real=kind.kind == "f")
     outer = tl.Support(pattern.support) if constraint == "Support" else tl.Sparse(size**2 // 16)
     x0 = pattern.support.astype(dtype)
-    return stepper(lambda: tl.Solver(outer, measured, x0, method=tl.RRR(0.5)).step)
+    return stepper(lambda: tl.Solver(outer, inner, x0, method=tl.RRR(0.5)).step)
 
 
-@case(size=SIZES[:2])
+@case("retrieve_phase, 300 steps", size=SIZES[:2])
 def phase_retrieval(size):
     pattern = tl.problems.diffraction(size)
     sets = (
@@ -162,6 +180,13 @@ def phase_retrieval(size):
         tl.Support(pattern.support, nonneg=True),
     )
     return functools.partial(tl.retrieve_phase, *sets, seed=0, max_iter=300)
+
+
+@case("reconstruct, a noisy photograph in wavelets", size=SIZES[:3])
+def reconstruct(size):
+    require("reconstruct")
+    scan = photograph(size)
+    return functools.partial(tl.reconstruct, scan.operator(), scan.samples(), basis=tl.Wavelet())
 
 
 _FIRST_CALL = (
@@ -176,7 +201,7 @@ _SCRIPTS = {
 }
 
 
-@case(stage=list(_SCRIPTS))
+@case("A new process", stage=list(_SCRIPTS))
 def new_process(stage):
     """A whole process. The baseline imports Numba and pyFFTW and compiles an empty function."""
 

@@ -1,113 +1,71 @@
-"""The asv suite: a timing for every case, and the figures that survive a noisy machine."""
+"""Measure several commits with asv, and publish the page: `make dashboard`."""
+
+import argparse
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from asv.config import Config
+from asv.results import iter_results
 
-import tlambda as tl
-from bench import breakdown, cases
-from bench.timing import fft_pair, ratio
+from bench import page
+from bench.revisions import RELEASES, ROOT, commit_of, commits, environment, source_of
 
-ROUNDS = 1 if cases.IS_SMALL else 15
-
-
-def _timing(name, build, parameters):
-    def setup(self, *values):
-        self.call = build(*values)
-        self.call()
-
-    def time_call(self, *values):
-        self.call()
-
-    members = {"setup": setup, "time_call": time_call, "__module__": __name__, "rounds": 1}
-    members |= {"params": list(parameters.values()), "param_names": list(parameters)}
-    return type(
-        name.title().replace("_", ""), (), members | {"pretty_name": name.replace("_", " ")}
-    )
+HEADLINE_NAMES = r"^(Speed|Peers|Errors)\."
 
 
-globals().update(
-    (suite.__name__, suite)
-    for suite in (_timing(name, *case) for name, case in cases.CASES.items())
-)
+def chosen_commits(count):
+    """The releases and HEAD, and up to `count` in all from the source's changes, evenly spaced."""
+    ends = [*map(commit_of, RELEASES.values()), commit_of("HEAD")]
+    changes = commits("--first-parent", "--reverse", f"{ends[0]}..HEAD", "--", "src")[:-1]
+    places = np.linspace(0, len(changes), max(0, count - len(ends)) + 2, dtype=int)[1:-1]
+    return list(dict.fromkeys(ends + [changes[place] for place in places if changes]))
 
 
-class Kernels:
-    """Each private kernel, inside a call that uses it."""
-
-    WORKLOAD_OF = {
-        kernel: workload
-        for workload, kernels in {
-            "T_λ step": "combine write_samples reselect fold read_samples track_measurements",
-            "RAAR step": "reselect_dense",
-            "recover": "collect normalise plain_step gram_from_psf fit_with_gram prune "
-            "exchange_samples expand relative_misfit",
-            "large recover": "fit_step spread keep_measured gather",
-            "dense recover": "gram_from_columns",
-            "matrix batch": "mix_columns gram_from_table fill_supports",
-            "Fourier batch": "densify",
-            "phase step": "repack impose_magnitudes project_sparse advance",
-            "phase retrieval": "project_support compare_on_support distance",
-        }.items()
-        for kernel in kernels.split()
-        if not (cases.IS_SMALL and workload == "large recover")  # Only large supports use them.
-    }
-    params, param_names, unit = [list(WORKLOAD_OF)], ["kernel"], "FFT pairs"
-
-    def track_pairs(self, kernel):
-        return float(breakdown.breakdown(self.WORKLOAD_OF[kernel], min(ROUNDS, 5))[kernel])
+def asv(*arguments, **options):
+    return subprocess.run([sys.executable, "-m", "asv", *arguments], cwd=ROOT, **options).returncode
 
 
-class Ratios:
-    params, param_names, unit = [cases.SIZES, cases.DTYPES], ["size", "dtype"], "FFT pairs"
-
-    def track_iteration(self, size, dtype):
-        return ratio(cases.iteration(size, dtype), fft_pair(size), ROUNDS)
-
-    def track_recover(self, size, dtype):
-        return ratio(cases.recover(size, dtype), fft_pair(size), ROUNDS if size < 1024 else 3)
+def compile_kernels(commit):
+    """A small run fills the cache. What fails in it is reported when it is measured."""
+    small = environment(source_of(commit)) | {"TLAMBDA_BENCH_SMALL": "1"}
+    subprocess.run([sys.executable, "-m", "bench.headline"], env=small, capture_output=True)
 
 
-class Throughput:
-    params, param_names, unit = [cases.CASES["batch"][1]["workers"]], ["workers"], "× one worker"
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revisions", nargs="*", help="commits to measure, instead of the default")
+    parser.add_argument("--commits", type=int, default=5, help="how many by default (5)")
+    parser.add_argument("--full", action="store_true", help="every case at every size, too")
+    parser.add_argument("--bench", metavar="REGEX", help="only these of the full suite's names")
+    options = parser.parse_args()
+    chosen = [*map(commit_of, options.revisions)] or chosen_commits(options.commits)
+    names = options.bench or ("." if options.full else HEADLINE_NAMES)
 
-    def track_speedup(self, workers):
-        return ratio(cases.batch(1), cases.batch(workers), ROUNDS)
+    os.chdir(ROOT)
+    conf = Config.load("asv.conf.json")
+    os.makedirs(conf.results_dir, exist_ok=True)
+    known = {result.commit_hash for result in iter_results(conf.results_dir)}
+    new = [commit for commit in dict.fromkeys(chosen) if commit not in known]
+    print(f"Compiling the kernels of {len(new)} new commits.", flush=True)
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        list(pool.map(compile_kernels, new))
 
-
-class Convergence:
-    params, param_names, unit = [["TLambda", "RAAR", "recover"]], ["route"], "iterations"
-
-    def track_iterations(self, route):
-        size = cases.PAPER_SIZE
-        if route == "recover":
-            return float(np.mean([r.iterations for r in _calls(cases.recover(size, signals=8), 8)]))
-        x0 = np.random.default_rng(0).standard_normal((size, size))
-        options = {"method": cases.method(route), "warmup": 10, "atol": 1e-10, "rtol": 0}
-        return tl.solve(*cases.paper_sets(size), x0, **options).iterations
-
-
-class RecoveryRate:
-    params, param_names = [["gaussian", "signs"], [50, 80]], ["amplitudes", "nonzeros"]
-    unit = "share of 200×800 problems"
-
-    def track_recovered(self, amplitudes, nonzeros):
-        rows = 1 if cases.IS_SMALL else 30
-        problem = tl.problems.gaussian(200, 800, nonzeros, amplitudes=amplitudes, batch=rows)
-        found = tl.recover_batch(problem.op, problem.b, nonzeros).x
-        return float(np.mean(np.abs(found - problem.x).max(axis=1) < 1e-8))
-
-
-class Memory:
-    params, param_names = [["recover", "iteration"], cases.SIZES], ["case", "size"]
-
-    def setup_cache(self):
-        # In a process of its own, so that the compiler's memory is not counted.
-        for name in self.params[0]:
-            for size in cases.SIZES[:3]:
-                getattr(cases, name)(size)()
-
-    def peakmem_call(self, name, size):
-        getattr(cases, name)(size)()
+    asv("machine", "--yes", check=True, stdout=subprocess.DEVNULL)
+    run = ["run", "--no-pull", "--skip-existing-successful", "--show-stderr", "--bench", names]
+    failed = [
+        commit[:8]
+        for commit in chosen
+        if asv(*run, "--set-commit-hash", commit, env=environment(source_of(commit)))
+    ]
+    asv("publish", "--no-pull", check=True, stdout=subprocess.DEVNULL)
+    page.finish(ROOT / conf.html_dir)
+    print(f"See the page with: {os.path.relpath(sys.executable)} -m asv preview")
+    if failed:
+        raise SystemExit(f"Benchmarks failed on {', '.join(failed)}; the page leaves those out.")
 
 
-def _calls(call, count):
-    return [call() for _ in range(count)]
+if __name__ == "__main__":
+    main()

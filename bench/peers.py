@@ -12,6 +12,8 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
+EXACT = 1e-10
+
 
 @dataclass
 class System:
@@ -81,6 +83,13 @@ def matrix_system(problem):
 
 def last(iterates, steps):
     return collections.deque(itertools.islice(iterates, steps), 1).pop()
+
+
+def stopped_in_time(iterates, problem, most=1500):
+    """The call that takes just the steps that reach `EXACT`, which spares any stopping test."""
+    errors = (problem.error(x.reshape(problem.x.shape)) for x in itertools.islice(iterates(), most))
+    steps = next((k for k, error in enumerate(errors, 1) if error < EXACT), most)
+    return lambda: last(iterates(), steps)
 
 
 def largest(sizes, s):
@@ -195,3 +204,20 @@ def spams_l1(matrix, b, misfit, nonneg=False):
 
     options = {"lambda1": misfit**2, "mode": 1, "pos": nonneg, "numThreads": 1}
     return spams.lasso(b[:, None], D=np.asfortranarray(matrix), **options).toarray().ravel()
+
+
+def _sigpy(app, scan, weight, **options):
+    import sigpy.mri
+
+    options |= {"weights": scan.mask.astype(scan.data.real.dtype), "show_pbar": False}
+    return getattr(sigpy.mri.app, app)(scan.data, np.ones_like(scan.data), weight, **options).run()
+
+
+def sigpy_wavelets(scan, weight, steps):
+    """For one coil, whose step is known, which spares the power iteration."""
+    return _sigpy("L1WaveletRecon", scan, weight, max_iter=steps, alpha=1)
+
+
+def sigpy_variation(scan, weight, steps):
+    """For one coil, with steps from a bound on the operator's norm."""
+    return _sigpy("TotalVariationRecon", scan, weight, max_iter=steps, sigma=1, tau=1 / 9)

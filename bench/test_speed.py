@@ -1,27 +1,25 @@
-"""The cases under pytest-benchmark: `make bench`. Times are reported here, never judged.
-
-This file does not import pytest, because asv imports every module in this folder.
-"""
+"""The cases under pytest-benchmark: `make bench`. Times are reported here, never judged."""
 
 import itertools
 import math
 
 import tlambda as tl
-from bench import cases, dashboard, peers
+from bench import cases, peers
+from bench.suite import full
 
 
 def pytest_generate_tests(metafunc):
     if "case" in metafunc.fixturenames:
         runs = [
             (name, values)
-            for name, (_, parameters) in cases.CASES.items()
+            for name, (*_, parameters) in cases.CASES.items()
             for values in itertools.product(*parameters.values())
         ]
         metafunc.parametrize("case", runs, ids=["-".join(map(str, (n, *v))) for n, v in runs])
     if "figure" in metafunc.fixturenames:
         runs = [
             (suite, name, values)
-            for suite in vars(dashboard).values()
+            for suite in vars(full).values()
             if isinstance(suite, type)
             for name in vars(suite)
             if name.startswith(("track_", "peakmem_"))
@@ -32,7 +30,7 @@ def pytest_generate_tests(metafunc):
 
 def test_case(benchmark, case):
     name, values = case
-    build, parameters = cases.CASES[name]
+    _, build, parameters = cases.CASES[name]
     # One table for each size, so that every time stands beside its FFT pair.
     size = dict(zip(parameters, values, strict=True)).get("size")
     benchmark.group = f"{size}×{size}" if size else name

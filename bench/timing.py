@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import platform
 import time
@@ -39,19 +40,29 @@ def seconds(call, repeats=1):
     return (time.perf_counter() - began) / repeats
 
 
-def interleaved(calls, rounds=31):
-    """The median seconds of each call. They take turns, so that a noisy spell hits all alike."""
-    repeats = {}
-    for name, call in calls.items():
-        call()
-        repeats[name] = max(1, round(0.005 / seconds(call)))
-    times = {name: [] for name in calls}
-    for _ in range(rounds):
-        for name, call in calls.items():
-            if repeats[name] > 1:
-                call()  # Its data back into the cache.
-            times[name].append(seconds(call, repeats[name]))
-    return {name: float(np.median(values)) for name, values in times.items()}
+def sampler(call, least=0.005):
+    """What times `call` once, or as often as fills `least` seconds."""
+    call()
+    repeats = max(1, round(least / seconds(call)))
+
+    def sample():
+        if repeats > 1:
+            call()  # Its data back into the cache.
+        return seconds(call, repeats)
+
+    return sample
+
+
+def interleaved(calls, rounds=31, budget=math.inf):
+    """The median seconds of each call. They take turns, so that a noisy spell hits all alike.
+
+    After three rounds it stops early, once `budget` seconds are spent.
+    """
+    samplers = {name: sampler(call) for name, call in calls.items()}
+    times, began = [], time.perf_counter()
+    while len(times) < rounds and (len(times) < 3 or time.perf_counter() - began < budget):
+        times.append([sample() for sample in samplers.values()])
+    return dict(zip(calls, np.median(times, axis=0).tolist(), strict=True))
 
 
 def ratio(call, unit, rounds=31):
