@@ -201,7 +201,7 @@ _SCRIPTS = {
 }
 
 
-@case("A new process", stage=list(_SCRIPTS))
+@case("A new process", stage=["warm"] if IS_SMALL else list(_SCRIPTS))
 def new_process(stage):
     """A whole process. The baseline imports Numba and pyFFTW and compiles an empty function."""
 

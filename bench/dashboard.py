@@ -1,6 +1,7 @@
 """Measure several commits with asv, and publish the page: `make dashboard`."""
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -34,6 +35,17 @@ def compile_kernels(commit):
     subprocess.run([sys.executable, "-m", "bench.headline"], env=small, capture_output=True)
 
 
+def measure(commit, names):
+    """Run what this commit has no result for yet, and say whether all of it succeeded."""
+    # Without an environment of its own, asv looks up earlier results for the branch's commit.
+    conf = json.loads((ROOT / "asv.conf.json").read_text()) | {"branches": [commit]}
+    places = {key: str(ROOT / conf[key]) for key in conf if key == "repo" or key.endswith("_dir")}
+    (config := ROOT / ".asv" / "run.json").write_text(json.dumps(conf | places))
+    flags = ["--config", config, "--set-commit-hash", commit, "--bench", names]
+    flags += ["--no-pull", "--skip-existing-successful", "--show-stderr"]
+    return asv("run", *flags, env=environment(source_of(commit))) == 0
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revisions", nargs="*", help="commits to measure, instead of the default")
@@ -54,12 +66,7 @@ def main():
         list(pool.map(compile_kernels, new))
 
     asv("machine", "--yes", check=True, stdout=subprocess.DEVNULL)
-    run = ["run", "--no-pull", "--skip-existing-successful", "--show-stderr", "--bench", names]
-    failed = [
-        commit[:8]
-        for commit in chosen
-        if asv(*run, "--set-commit-hash", commit, env=environment(source_of(commit)))
-    ]
+    failed = [commit[:8] for commit in chosen if not measure(commit, names)]
     asv("publish", "--no-pull", check=True, stdout=subprocess.DEVNULL)
     page.finish(ROOT / conf.html_dir)
     print(f"See the page with: {os.path.relpath(sys.executable)} -m asv preview")

@@ -104,21 +104,23 @@ def step():
     }
 
 
-@timed("recover, a new 200×1000 matrix", peer="scikit-learn")
+@timed("recover, a new 200×1000 matrix", peer="SPAMS")
 def new_matrix():
     problem = tl.problems.gaussian(200, 1000, 20)
+    by_columns = np.asfortranarray(problem.matrix)
     return {
         "ours": solved(problem, lambda: tl.recover(problem.matrix, problem.b, 20)),
-        "Peers": lambda: peers.omp(problem.matrix, problem.b, 20),
+        "Peers": lambda: peers.spams_omp(by_columns, problem.b[None], 20),
     }
 
 
 @timed("recover_batch, 1,024 rows on 200×1000", peer="SPAMS")
 def dense_batch():
     problem = tl.problems.gaussian(200, 1000, 20, batch=ROWS)
+    by_columns = np.asfortranarray(problem.matrix)
     return {
         "ours": solved(problem, lambda: tl.recover_batch(problem.matrix, problem.b, 20, workers=1)),
-        "Peers": lambda: peers.spams_omp(problem.matrix, problem.b, 20),
+        "Peers": lambda: peers.spams_omp(by_columns, problem.b, 20),
     }
 
 
@@ -143,7 +145,7 @@ def reconstruction():
     return {
         "ours": lambda: tl.reconstruct(scan.operator(), scan.samples(), basis=tl.Wavelet()),
         "Speed": fft_pair(len(scan.mask)),
-        "Peers": lambda: peers.sigpy_wavelets(scan, 0.01, 1 if IS_SMALL else 100),
+        "Peers": lambda: peers.sigpy_wavelets(scan, 0.01, 1 if IS_SMALL else 25),
     }
 
 

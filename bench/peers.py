@@ -92,6 +92,16 @@ def stopped_in_time(iterates, problem, most=1500):
     return lambda: last(iterates(), steps)
 
 
+def settled(iterates, most=600):
+    """The first iterate that no longer moves."""
+    before = 0
+    for x in itertools.islice(iterates, most):
+        if np.linalg.norm(x - before) <= 1e-7 * np.linalg.norm(x):
+            break
+        before = x.copy()
+    return x
+
+
 def largest(sizes, s):
     """The places of the s largest, ascending. A sample's cut spares partitioning a long array."""
     if sizes.size > 50 * s + 2000:
@@ -219,5 +229,5 @@ def sigpy_wavelets(scan, weight, steps):
 
 
 def sigpy_variation(scan, weight, steps):
-    """For one coil, with steps from a bound on the operator's norm."""
-    return _sigpy("TotalVariationRecon", scan, weight, max_iter=steps, sigma=1, tau=1 / 9)
+    """For one coil, with steps that converge several times as fast as its default ones."""
+    return _sigpy("TotalVariationRecon", scan, weight, max_iter=steps, sigma=0.2, tau=1 / (9 * 0.2))

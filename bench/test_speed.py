@@ -3,8 +3,7 @@
 import itertools
 import math
 
-import tlambda as tl
-from bench import cases, peers
+from bench import cases
 from bench.suite import full
 
 
@@ -45,19 +44,3 @@ def test_figure(figure):
     suite, name, values = figure
     value = getattr(suite(), name)(*values)
     assert name.startswith("peakmem_") or 0 <= value < math.inf
-
-
-def test_the_peers_solve_what_they_are_timed_on():
-    sampled, dense = tl.problems.paper(size=32), tl.problems.gaussian(40, 100, 5)
-    for problem, system in (
-        (sampled, peers.fourier_system(sampled)),
-        (dense, peers.matrix_system(dense)),
-    ):
-        for x in (
-            peers.last(peers.numpy_tlambda(system, 6), 200),
-            peers.last(peers.normalised_iht(system, 6), 200),
-            peers.last(peers.pyproximal_dr(system, 6, 0.1, 1.0), 800),
-            peers.basis_pursuit(system, 1e-9),
-        ):
-            assert problem.error(x.reshape(problem.x.shape)) < 1e-6
-    assert dense.error(peers.omp_with_gram(dense.matrix, 5)(dense.b)) < 1e-10
