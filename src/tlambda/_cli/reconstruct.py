@@ -5,7 +5,6 @@ import time
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from tlambda._cli import hints, inputs, measurements, plots
 from tlambda._cli.cluster import dask_client
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.outputs import Outputs
+from tlambda._cli.reconstruct_plot import draw
 from tlambda._cli.stacks import digest
 from tlambda._files.variable import FileError
 from tlambda._machine import worker_count
@@ -27,7 +27,7 @@ from tlambda._sets.wavelet import Wavelet
 from tlambda._types import Array
 
 _MOST_ROWS_DRAWN = 1024
-_NEEDS_A_BASIS = "the answer does not fit the data; for an image, pass --basis haar"
+_NEEDS_A_BASIS = "the answer misses much of the data; for an image, pass --basis haar"
 _UNSETTLED = "the answer was still changing; raise --max-iter, or pass a larger --weight"
 
 
@@ -112,14 +112,15 @@ def _single(options: Namespace, given: _Inputs) -> bool:
         warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
     began = time.perf_counter()
     job, found = given.job(0), given.found
-    outputs, zero_filled = _outputs(options, found, job.model), job.zero_filled()[0]
+    outputs, zero_filled = _outputs(options, found, job.model), job.zero_filled()
     answer = {name: column[0] for name, column in job.solve().items()}
     seconds, status = time.perf_counter() - began, Status(answer["status"])
     outputs.save(answer)
-    outputs.plot(_draw, _joined(zero_filled, job.model), _joined(answer["x"], job.model))
+    outputs.plot(draw, job.model, zero_filled, answer["x"][None])
     problem = found.op, job.model, _checks.array("--data", found.rows[0:1]), answer["residual"]
-    warn_of_doubts(*problem, stacklevel=1)
     advice = _NEEDS_A_BASIS if needs_a_basis(*problem) else None
+    if advice is None:
+        warn_of_doubts(*problem, stacklevel=1)
     if status != Status.CONVERGED:
         advice = _UNSETTLED if status == Status.MAX_ITER else status.message
     summary = {name: answer[name].item() for name in ("iterations", "weight", "residual")}
@@ -165,38 +166,11 @@ def _plot_batch(
     if not valid.size:
         outputs.plot(plots.draw_batch, columns["residual"], columns["iterations"])
         return
-    are_rows = len(model.shape) == 1
-    rows = (
-        valid[:: math.ceil(valid.size / _MOST_ROWS_DRAWN)] if are_rows else valid[[valid.size // 2]]
-    )
-    before = np.array([_joined(given.job(row).zero_filled()[0], model) for row in rows])
-    after = np.array([_joined(columns["x"][row], model) for row in rows])
-    if are_rows:
-        outputs.plot(_draw, before, after, f", {rows.size} problems as rows")
+    if len(model.shape) == 1:
+        rows = valid[:: math.ceil(valid.size / _MOST_ROWS_DRAWN)]
+        note = f", {rows.size} problems"
     else:
-        outputs.plot(_draw, before[0], after[0], f", problem {rows[0]}")
-
-
-def _joined(x: Array, model: Model) -> Array:
-    """Channels as their root sum of squares."""
-    return x if x.shape == model.shape else np.hypot.reduce(np.abs(x), axis=0)
-
-
-def _draw(figure: Any, zero_filled: Array, x: Array, note: str = "") -> None:
-    """Each on its own scale, as zero filling lowers peaks by the share that was not measured."""
-    figure.set_size_inches(11, 4.8)
-    for axes, signal, title in zip(
-        figure.subplots(1, 2), (zero_filled, x), ("zero filling", "reconstruction"), strict=True
-    ):
-        title += " (modulus)" * (signal.dtype.kind == "c") + note
-        values = np.abs(signal) if signal.dtype.kind == "c" else signal
-        values = np.nan_to_num(values, posinf=0, neginf=0)
-        if values.ndim == 3:
-            values, title = values[len(values) // 2], f"{title}, middle slice"
-        if values.ndim == 1:
-            axes.plot(values, linewidth=0.8)
-        else:
-            is_oblong = max(values.shape) > 3 * min(values.shape)
-            drawn = axes.imshow(values, cmap="gray", aspect="auto" if is_oblong else "equal")
-            figure.colorbar(drawn, ax=axes, shrink=0.8)
-        axes.set_title(title)
+        rows = valid[[valid.size // 2]]
+        note = f", problem {rows[0]}"
+    zero_filled = np.concatenate([given.job(row).zero_filled() for row in rows])
+    outputs.plot(draw, model, zero_filled, columns["x"][rows], note)
