@@ -1,0 +1,1 @@
+"""Sparse least squares on tables, behind `tlambda.sklearn`."""
