@@ -47,6 +47,8 @@ def problems():
     for shape, s in [((200, 1000), 10), ((200, 1000), 100), ((500, 5000), 50), ((20000, 200), 20)]:
         yield "Gaussian, noisy", *gaussian(*shape, 20), {"n_nonzero_coefs": s}
     yield "Gaussian, noisy", *gaussian(200, 1000, 20), {"tol": 1.0}
+    for shape, s in [((200, 1000), 50), ((100, 5000), 12)]:
+        yield "Gaussian, only noise", *gaussian(*shape, 0), {"n_nonzero_coefs": s}
 
 
 def milliseconds(models, X, y):

@@ -162,6 +162,13 @@ def test_tol_searches_up_to_the_rank(rng, form):
     assert not SparseRegressor(tol=201 * y.var()).fit(form(X), y).coef_.any()
 
 
+def test_long_sums_do_not_hide_that_one_hot_columns_are_dependent(rng, form):
+    X = np.hstack([np.eye(k)[rng.integers(k, size=100_000)] for k in (2, 3, 7)])
+    with pytest.warns(RuntimeWarning, match=PREMATURE):
+        model = SparseRegressor(10).fit(form(X), X @ rng.random(12) + rng.random(len(X)))
+    assert model.n_iter_ == 9
+
+
 @pytest.mark.parametrize("positive", [False, True])
 def test_only_the_rank_brings_the_warning(rng, positive):
     X = rng.standard_normal((50, 5)) @ rng.standard_normal((5, 9))
@@ -235,6 +242,15 @@ def test_long_sparse_fits_grow_in_batches(rng, monkeypatch, options, positive):
     assert model.n_iter_ == 60
 
 
+def test_long_sparse_paths_grow_in_batches(rng, monkeypatch):
+    monkeypatch.setattr(search, "_LONGEST_BASIS", 8)
+    X = sparse_table(rng, (5000, 3000), 80_000)
+    y = X[:, :60] @ (1 + rng.random(60)) + 0.05 * rng.standard_normal(5000)
+    model = SparseRegressorCV(cv=3).fit(X, y)
+    assert 60 <= model.n_nonzero_coefs_ < 80
+    assert model.coef_[:60].all()
+
+
 def test_cross_validation_follows_forward_selection(rng, form):
     (X, y), weights = correlated(rng, 60, 7), rng.random(60)
     model = SparseRegressorCV(cv=3, n_jobs=2).fit(form(X), y, weights)
@@ -255,7 +271,7 @@ def test_cross_validation_follows_forward_selection(rng, form):
 def test_paths_go_as_far_as_they_need(rng):
     X = rng.standard_normal((400, 200))
     y = X[:, :50] @ (1 + rng.random(50)) + 0.1 * rng.standard_normal(400)
-    assert 50 <= SparseRegressorCV(positive=True).fit(X, y).n_nonzero_coefs_ < 55
+    assert 50 <= SparseRegressorCV(positive=True).fit(X, 1e-200 * y).n_nonzero_coefs_ < 55
     model = SparseRegressorCV(max_iter=7, cv=GroupKFold(4)).fit(X, y, groups=np.arange(400) % 8)
     assert model.mse_path_.shape == (7, 4)
 

@@ -4,12 +4,13 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from tlambda import _checks
 from tlambda._machine import worker_count
 from tlambda._optional import require
 from tlambda._recovery.settings import EFFORTS
-from tlambda._regression.fitting import Fitter, Model, Samples, best_sparsity
+from tlambda._regression.fitting import Fitter, Model, Samples
 from tlambda._types import Array
 
 require("sklearn", "sklearn", "tlambda.sklearn")
@@ -113,7 +114,7 @@ class SparseRegressor(MultiOutputMixin, _Regressor):
         elif self.n_nonzero_coefs is None:
             s, tol = max(X.shape[1] // 10, 1), None
         else:
-            s, tol = _sparsity("n_nonzero_coefs", self.n_nonzero_coefs, X), None
+            s, tol = _sparsity(self.n_nonzero_coefs, X), None
         model = fitter.fit(_samples(X, y, sample_weight), s, tol)
         self._keep(model, X, y)
         self.n_nonzero_coefs_ = s
@@ -178,19 +179,20 @@ class SparseRegressorCV(_Regressor):
         folds = [fold for fold in splits if all(samples.weights[rows].any() for rows in fold)]
         if not folds:
             raise ValueError("cv has no fold with weight among both its training and test samples")
-        self.mse_path_ = fitter.cross_validate(samples, folds, most)
-        self.n_nonzero_coefs_ = best_sparsity(self.mse_path_)
+        self.n_nonzero_coefs_, self.mse_path_ = fitter.cross_validate(samples, folds, most)
         self._keep(fitter.fit(samples, self.n_nonzero_coefs_), X, y)
         return self
 
 
-def _sparsity(name: str, value: Any, X: Any) -> int:
-    if (s := _checks.integer(name, value, 1)) > X.shape[1]:
-        raise ValueError(f"{name} is {s}, but X has only {X.shape[1]} feature(s)")
+def _sparsity(value: Any, X: Any) -> int:
+    if (s := _checks.integer("n_nonzero_coefs", value, 1)) > X.shape[1]:
+        raise ValueError(f"n_nonzero_coefs is {s}, but X has only {X.shape[1]} feature(s)")
     return s
 
 
 def _samples(X: Any, y: Any, sample_weight: Any) -> Samples:
+    if scipy.sparse.issparse(y):
+        raise TypeError("y must be dense, not a sparse matrix")
     count = X.shape[0]
     targets = np.ascontiguousarray(_checks.array("y", y).reshape(count, -1).T, float)
     if sample_weight is None:

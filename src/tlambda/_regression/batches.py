@@ -1,5 +1,7 @@
 """For fits too long for a dense basis: add features in batches, and fit them by LSQR."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -15,9 +17,18 @@ _ROUGH, _FINAL = (1e-6, 50), (1e-12, 2000)  # LSQR's tolerance and most iteratio
 def extended(
     design: Design, samples: Array, fit: Fit, limit: int, goal: float, positive: bool
 ) -> Fit:
+    *_, fit = fit, *growth(design, samples, fit, limit, goal, positive)
+    final = _fitted(design, samples, fit.at, fit.x, positive, *_FINAL)
+    return final if final.misfit <= fit.misfit else fit
+
+
+def growth(
+    design: Design, samples: Array, fit: Fit, limit: int, goal: float, positive: bool
+) -> Iterator[Fit]:
+    """The rough fit after each batch."""
     for _ in range(_MOST_BATCHES):
         if fit.at.size >= limit or fit.misfit <= max(goal, EXACT):
-            break
+            return
         c = design.correlate(samples - design.combine(fit.at, fit.x))
         gains = np.maximum(c, 0) ** 2 if positive else c**2
         gains[fit.at] = 0
@@ -27,15 +38,12 @@ def extended(
         new = new[is_first & (gains[new] > 1e-10 * fit.misfit)]
         enough = 1 + np.searchsorted(np.cumsum(gains[new]), (fit.misfit - goal) / 2)
         new = new[: min(limit - fit.at.size, 1 + int(_GROWTH * fit.at.size), enough)]
+        if not new.size:
+            return
         at, x = np.r_[fit.at, new], np.r_[fit.x, np.zeros(new.size)]
-        if (
-            not new.size
-            or (grown := _fitted(design, samples, at, x, positive, *_ROUGH)).misfit >= fit.misfit
-        ):
-            break
-        fit = grown
-    final = _fitted(design, samples, fit.at, fit.x, positive, *_FINAL)
-    return final if final.misfit <= fit.misfit else fit
+        if (grown := _fitted(design, samples, at, x, positive, *_ROUGH)).misfit >= fit.misfit:
+            return
+        yield (fit := grown)
 
 
 def _fitted(

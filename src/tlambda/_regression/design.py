@@ -49,7 +49,7 @@ class Design:
                 table = table @ scipy.sparse.diags_array(units) if is_sparse else table * units
                 matrix, means, shifts, energies = prepare(table, weights, centre)
             stored = rounding**2 * (1 + means**2 / energies)
-            computed = _EPS * (4 + len(weights) ** 0.5 / 4) * (1 + shifts**2 / energies)
+            computed = 2 * _EPS * (1 + shifts**2 / energies)
             is_usable = (energies > 0) & (stored + computed < 1)
             factors = np.where(is_usable, energies**-0.5, 0.0)
         blurs = np.where(is_usable, stored + computed, np.inf)

@@ -1,5 +1,8 @@
 """From a table and its targets to coefficients in their units, and to held-out errors."""
 
+import functools
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -69,7 +72,7 @@ class _Standardised:
     def __init__(self, samples: Samples, centre: bool) -> None:
         shares, rows = samples.shares, samples.targets
         self.design = Design.of(samples.table, shares, centre)
-        peaks = np.ldexp(0.5, np.frexp(np.abs(rows).max(axis=1))[1])
+        peaks = _peaks(rows)
         rows, means = rows / peaks[:, None], np.zeros(len(rows))
         for _ in range(2 * centre):  # The second pass removes the rounding of the first.
             rows -= (rest := rows @ shares)[:, None]
@@ -106,11 +109,11 @@ class Fitter:
         coef, misfits = np.zeros((len(scales), design.size)), (scales > 0).astype(float)
         if search.limit and (rows := np.flatnonzero((scales > 0) & (goals < 1))).size:
             parts = np.array_split(rows, min(self.workers, rows.size))
-            for part, fits in _mapped(
-                lambda p: search.fits(data.rows[p], goals[p]), parts, len(parts)
-            ):
-                for row, (at, x, misfit) in zip(part, fits, strict=True):
-                    coef[row, at], misfits[row] = x * scales[row] * design.gains[at], misfit
+            found = _mapped(
+                lambda part: search.fits(data.rows[part], goals[part]), parts, len(parts)
+            )
+            for row, (at, x, misfit) in zip(rows, itertools.chain(*found), strict=True):
+                coef[row, at], misfits[row] = x * scales[row] * design.gains[at], misfit
         is_short = s is not None and np.count_nonzero(coef, axis=1).max() < s
         return Model(
             coef,
@@ -119,25 +122,28 @@ class Fitter:
             s is not None and is_short and search.rank_is_below(s),
         )
 
-    def cross_validate(self, samples: Samples, folds: list[Any], most: int | None) -> Array:
-        """The mean squared error for 1, 2, … non-zeros (rows) on each fold (columns).
+    def cross_validate(
+        self, samples: Samples, folds: list[Any], most: int | None
+    ) -> tuple[int, Array]:
+        """The best sparsity, and the mean squared error for 1, 2, … (rows) on each fold (columns).
 
-        Without `most`, the path doubles until its best point lies in its first half.
+        Without `most`, the path is lengthened until its best point lies in its first half.
         """
-        samples = samples._replace(table=compact(samples.table))
+        unit = _peaks(samples.targets)[0]
+        samples = Samples(compact(samples.table), samples.targets / unit, samples.weights)
         length = most or min(_FIRST_PATH, samples.table.shape[1])
         while True:
-            found = _mapped(lambda fold: self._errors(samples, fold, length), folds, self.workers)  # noqa: B023
-            paths = [path for _, path in found]
+            paths = _mapped(functools.partial(self._errors, samples, length), folds, self.workers)
             # A fold whose path has ended keeps its last fit.
             steps = np.arange(1, max(2, *map(len, paths)))
             errors = np.stack([path[np.minimum(steps, len(path) - 1)] for path in paths], axis=1)
             is_whole = len(errors) < length or length == samples.table.shape[1]
-            if most or is_whole or 2 * best_sparsity(errors) <= length:
-                return errors
-            length = min(2 * length, samples.table.shape[1])
+            if 2 * (best := _best_sparsity(errors)) <= length or most or is_whole:
+                with np.errstate(over="ignore"):
+                    return best, errors * unit * unit
+            length = min(4 * length, samples.table.shape[1])
 
-    def _errors(self, samples: Samples, fold: Any, length: int) -> Array:
+    def _errors(self, samples: Samples, length: int, fold: Any) -> Array:
         """On the held-out samples, for 0, 1, … non-zeros."""
         train, test = map(samples.among, fold)
         data = _Standardised(train, self.centre)
@@ -156,17 +162,25 @@ class Fitter:
             else:
                 predictions = (columns - means) @ coef
             errors.append(shares @ (predictions - target[:, None]) ** 2)
-        return np.concatenate(errors)
+        # For each sparsity, the last fit that has no more.
+        sizes = np.maximum.accumulate([0, *(fit.at.size for fit in fits)])
+        return np.concatenate(errors)[np.searchsorted(sizes, np.arange(sizes[-1] + 1), "right") - 1]
 
 
-def best_sparsity(errors: Array) -> int:
+def _peaks(rows: Array) -> Array:
+    """A power of two near each row's largest entry."""
+    return np.ldexp(0.5, np.frexp(np.abs(rows).max(axis=1))[1])
+
+
+def _best_sparsity(errors: Array) -> int:
     """The fewest non-zeros whose mean error is the least, up to rounding."""
     means = errors.mean(axis=1)
     return 1 + int(np.argmax(means <= means.min() * (1 + 1e-9) + EXACT * means[0]))
 
 
-def _mapped(work: Any, tasks: list[Any], workers: int) -> list[tuple[Any, Any]]:
+def _mapped(work: Callable[[Any], Any], tasks: list[Any], workers: int) -> list[Any]:
     if workers == 1:
-        return [(task, work(task)) for task in tasks]
+        return [*map(work, tasks)]
     with one_blas_thread():
-        return [*on_threads(lambda task, _: work(task), tasks, workers, ordered=True)]
+        done = on_threads(lambda task, _: work(task), tasks, workers, ordered=True)
+        return [result for _, result in done]

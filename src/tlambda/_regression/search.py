@@ -65,9 +65,14 @@ class Search:
         return Stepper(self.design, count, False, count).rank(count) < count
 
     def path(self, samples: Array) -> Iterator[Fit]:
-        """The fits with 1, 2, … features, each grown from the last, while features help."""
+        """Fits that each grow from the last, by one feature or by a batch, while that helps."""
         fit = _EMPTY
         while (count := fit.at.size) < self.limit:
+            if self.needs_shortlists and count >= _LONGEST_BASIS:
+                yield from batches.growth(
+                    self.design, samples, fit, self.limit, NO_GOAL, self.positive
+                )
+                return
             stepper, pool, reach = self._stage(samples, NO_GOAL, fit)
             for limit in range(count + 1, reach + 1):
                 stepper.grow(limit)

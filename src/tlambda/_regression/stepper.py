@@ -15,8 +15,6 @@ NO_FEATURES = np.empty(0, np.int64)
 NO_GOAL = -np.inf
 EXACT = 1e-20  # a misfit, relative to the target's energy
 _LARGEST_GRAM = 2**25  # entries, unless the table itself has more
-# Of its own rows, dense and sparse: one matrix product is that much faster than many.
-_ROWS_A_GRAM_COSTS = (1 / 24, 1 / 3)
 _CANCELLING = 1e3  # a squared norm of x at which the normal equations have lost digits
 
 
@@ -51,33 +49,44 @@ class Stepper:
             np.empty((3, max(n, places))),
             np.zeros(1, TALLY),
             positive,
+            # Equal terms, as in one-hot columns, round alike: a sum can be off by their number.
+            1 / (BLUR * (8 + design.roots.size / 8)),
         )
         self._gram, self._row_of = np.empty((min(n, 2 * places + 16), n)), np.full(n, -1)
         self._fetched = 0
         self._take_whole_gram(expected)
 
     def _take_whole_gram(self, rows_needed: int) -> bool:
-        n = self.design.size
-        if rows_needed < _ROWS_A_GRAM_COSTS[self.design.is_sparse] * n or n * n > max(
-            _LARGEST_GRAM, self.design.matrix.size
-        ):
+        m, n = self.design.matrix.shape
+        # In its own rows: one matrix product is far faster than many, but has to be written out.
+        cost = n / 3 if self.design.is_sparse else n * min(1 / 24 + 15 / m, 1 / 3)
+        if rows_needed < cost or n * n > max(_LARGEST_GRAM, self.design.matrix.size):
             return False
         self._gram, self._row_of = self.design.gram, np.arange(n)
         return True
 
     def _run(self, step: Callable[..., int], *arguments: Any) -> None:
         while (j := step(self._steps, self._gram, self._row_of, *arguments)) != DONE:
-            if j != PAUSED and not self._take_whole_gram(self._fetched):
+            if j == self._steps.tally["doubted"][0]:
+                self._confirm(j)
+            elif j != PAUSED and not self._take_whole_gram(self._fetched):
                 row = self._fetched % len(self._gram)
                 if self._fetched > row:
                     self._row_of[self._row_of == row] = -1
                 self._gram[row], self._row_of[j] = self.design.gram_row(j), row
                 self._fetched += 1
 
+    def _confirm(self, j: int) -> None:
+        """The proposed basis vector must have unit norm, or its feature lies in the span."""
+        steps, count = self._steps, self._steps.tally["count"][0]
+        vector = self.design.combine(steps.at[: count + 1], steps.inverse[count, : count + 1])
+        if abs(vector @ vector - 1) > 0.3:
+            steps.d[j], steps.tally["doubted"] = 0.0, DONE
+
     def start(self, target: Target) -> None:
         steps, self._target = self._steps, target
         steps.c[:], steps.d[:], steps.is_barred[:] = target.correlations, 1.0, False
-        steps.tally[0] = 1.0, target.goal, 0, 0, 0, 0, 0
+        steps.tally[0] = 1.0, target.goal, 0, 0, 0, 0, 0, DONE
 
     def grow(
         self,

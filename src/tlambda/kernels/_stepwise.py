@@ -1,7 +1,8 @@
 """Stepwise regression on features of unit norm, from those rows of their Gram matrix that it needs.
 
 Unlike the greedy route it needs no stored columns, knows how coarsely each feature was rounded,
-and can follow plain OMP's rule. A kernel that lacks a row returns its feature, and can be resumed.
+and can follow plain OMP's rule. A kernel that lacks a row, or doubts a feature, returns that
+feature, and can be resumed.
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ TALLY = np.dtype(
         ("budget", np.int64),  # trials left
         ("cursor", np.int64),  # the place to try a swap for
         ("kept", np.int64),  # places tried since the last swap
+        ("doubted", np.int64),  # the proposed feature, if the samples must confirm it, or DONE
     ],
     align=True,
 )
@@ -46,6 +48,7 @@ class Steps(NamedTuple):
     work: Array  # three rows of scratch
     tally: Array
     positive: bool
+    trusted: float  # the squared norm of a row of `inverse` up to which the Gram matrix suffices
 
 
 @helper
@@ -102,6 +105,16 @@ def _propose(steps: Steps, j: int) -> bool:
     for k in range(count + 1):
         rounding += new[k] ** 2 * steps.blurs[steps.at[k]]
     return rounding < 1
+
+
+@helper
+def _must_ask(steps: Steps, row_of: Array, j: int) -> bool:
+    """For the proposal's Gram row, or for its confirmation, which resuming gives."""
+    now, size = steps.tally[0], 0.0
+    for k in range(now.count + 1):
+        size += steps.inverse[now.count, k] ** 2
+    now.doubted = j if size > steps.trusted and now.doubted != j and row_of[j] >= 0 else DONE
+    return row_of[j] < 0 or now.doubted == j
 
 
 @helper
@@ -223,7 +236,7 @@ def grow(
         if j == DONE:
             return DONE
         is_sound = _propose(steps, j)
-        if is_sound and row_of[j] < 0:
+        if is_sound and _must_ask(steps, row_of, j):
             return j
         now.seeded += is_seed
         for k in range(now.count + is_sound):
@@ -280,7 +293,7 @@ def swap(steps: Steps, gram: Array, row_of: Array) -> int:
         j = _best(steps, c[: steps.d.size], d, np.int64(BY_GAIN), d)
         pays = j != DONE and c[j] ** 2 / d[j] > released**2 + slack and _propose(steps, j)
         if pays and (not steps.positive or _stays_positive(steps, place, pays)):
-            if row_of[j] < 0:
+            if _must_ask(steps, row_of, j):
                 return j
             _accept(steps, gram[row_of[j]])
             _remove(steps, place)
