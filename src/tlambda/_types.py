@@ -1,5 +1,6 @@
 """Type aliases and dtype arithmetic shared by every layer."""
 
+import functools
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,14 +11,17 @@ DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
 
 
+@functools.cache
 def real_dtype(dtype: DType) -> DType:
     return np.dtype(dtype.char.lower())
 
 
+@functools.cache
 def complex_dtype(dtype: DType) -> DType:
     return np.dtype(dtype.char.upper())
 
 
+@functools.cache
 def single_dtype(dtype: DType) -> DType:
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 

@@ -13,14 +13,16 @@ import numpy as np
 from tlambda import _scaling
 from tlambda._engines.base import Engine
 from tlambda._methods import Coefficients
+from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._operators.frame import Frame
 from tlambda._types import Array, as_reals
 from tlambda.kernels._affine_step import (
+    Selection,
     distance_to_sparse,
-    reselect,
-    reselect_dense,
+    select_next,
     track_measurements,
 )
+from tlambda.kernels._fourier_step import fourier_step
 from tlambda.kernels._select import selection_scratch
 from tlambda.kernels._update import combine
 
@@ -30,7 +32,7 @@ _STATE = ("_scale", "_indices", "_values", "_counts", "_misfit", "_tail", "_is_d
 class SparseAffineEngine(Engine):
     def __init__(self, frame: Frame, c: Array, s: int, ranking: int, x0: Array | None) -> None:
         self._frame, self._ranking = frame, ranking
-        self._s = self.limit = min(s, math.prod(frame.shape))  # `limit` may be lowered for a while
+        self._s = min(s, math.prod(frame.shape))
         # The state is kept near unit size, so that no square overflows or underflows.
         self._scale = _scaling.power_of_two(c) if x0 is None else _scaling.power_of_two(c, x0)
         self._given = c
@@ -52,31 +54,32 @@ class SparseAffineEngine(Engine):
         self._c = self._given / self._scale
         vectors = (self._work, self._c, self._misfit, self._tail)
         self._reals = tuple(as_reals(vector[0]) for vector in vectors)
+        self._samples = self._c[0], self._misfit[0], self._tail[0]
+        a = self._indices[0], self._values[0], self._counts
+        self._selection = Selection(*a, self._ranking, self._thresholds, *self._scratch)
 
     def step(self, coefficients: Coefficients) -> tuple[float, float]:
-        c1, _, c3, c4, c5 = coefficients
-        decay = c4 + c5
+        decay = coefficients[3] + coefficients[4]
         if decay and not self._is_dense:
             self._dense[...] = self._shifted(0.0)
             self._is_dense = True
-        dense = self._is_dense
-        pull = self._pull(c1)
-        a = (self._indices[0], self._values[0, : self.limit], self._counts)
-        selection = (*a, self._ranking, self._thresholds, *self._scratch)
-        if dense:
-            change, size = reselect_dense(self._dense, pull, *selection, c3, c4 / c1, decay)
+        dense = self._dense if self._is_dense else None
+        if isinstance(self._frame, FourierFrame):
+            plans = self._frame.own_transforms()
+            change, size = fourier_step(plans, dense, self._selection, self._samples, coefficients)
         else:
-            change, size = reselect(pull, *selection)
-        self._frame.forward_sparse(
-            self._indices[0], self._values[0], self._counts[0], self._work[0]
-        )
-        image, c, misfit, tail = self._reals
-        more_change, more_size = track_measurements(image, c, misfit, tail, c3, c4, c5)
-        if not dense:
-            change, size = change + more_change, size + more_size
+            change, size = self._matrix_step(dense, coefficients)
         self._is_dense = bool(decay)
         # Terms that cancel can leave a tiny negative sum.
         return self._scale * math.sqrt(abs(change)), self._scale * math.sqrt(abs(size))
+
+    def _matrix_step(self, dense: Array | None, coefficients: Coefficients) -> tuple[float, float]:
+        a = self._selection
+        change, size = select_next(dense, self._pull(coefficients[0]), a, coefficients)
+        self._frame.forward_sparse(a.indices, a.values, a.counts[0], self._work[0])
+        image, c, misfit, tail = self._reals
+        more_change, more_size = track_measurements(image, c, misfit, tail, *coefficients[2:])
+        return (change + more_change, size + more_size) if dense is None else (change, size)
 
     def _pull(self, weight: float) -> Array:
         """What the stored part of x lacks to x − weight·A*ρ, as scratch."""
@@ -94,7 +97,7 @@ class SparseAffineEngine(Engine):
             point[self._indices[0, :count]] += self._values[0, :count]
         return point
 
-    def support(self) -> tuple[Array, Array]:
+    def _support(self) -> tuple[Array, Array]:
         """The padded positions of the last a, and its values."""
         count = self._counts[0]
         with np.errstate(over="ignore"):
@@ -105,7 +108,7 @@ class SparseAffineEngine(Engine):
             return self._frame.window(self._shifted(0.0)) * self._scale
 
     def answer(self) -> Array:
-        return self._frame.signal(*self.support())
+        return self._frame.signal(*self._support())
 
     def gap(self) -> float:
         shadow = self._shifted(1.0)

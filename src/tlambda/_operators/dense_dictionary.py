@@ -145,7 +145,7 @@ class DenseDictionary(_Columns):
     ) -> None:
         super().__init__(matrix, is_split, dtype)
         self._factorisation, self._is_single = factors, matrix.dtype.char in "fF"
-        self._twins: dict[bool, Array] = {}
+        self._twins: dict[bool, Array | bool] = {}
         sizes = np.sqrt(np.einsum("ij,ij->j", *[as_reals(self.columns)] * 2))
         sizes = sizes.reshape(self.pitch, -1).max(axis=1)[: self.equations]
         if sizes.max() > _UNEVEN_ROWS * sizes[sizes > 0].min():
@@ -175,7 +175,7 @@ class DenseDictionary(_Columns):
         matrix = super()._matrix_as_known() * weights[:, None]
         return _Restated(matrix, lambda c: c[:, : weights.size] * weights, is_tight=False)
 
-    def twins(self, nonneg: bool) -> Array:
+    def twins(self, nonneg: bool) -> Array | bool:
         if nonneg not in self._twins:
             # A heavy row makes all columns look alike.
             columns = (self.evened or self).columns
@@ -189,7 +189,7 @@ class DenseDictionary(_Columns):
             same = (alike if nonneg else np.abs(alike)) > 1 - 1e-13
             twins = np.zeros(self.size, bool)
             twins[first[same]] = twins[second[same]] = True
-            self._twins[nonneg] = twins
+            self._twins[nonneg] = twins if same.any() else False
         return self._twins[nonneg]
 
 

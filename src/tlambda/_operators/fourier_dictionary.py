@@ -72,17 +72,17 @@ class FourierDictionary(Dictionary):
         return self._frame.psf().astype(self.narrow_dtype)
 
     def view(self, capacity: int, watch: Watch | None = None) -> FourierView:
+        # A new thread may have inherited its transforms and our scratch from different ones.
+        transforms = self._narrow_grid.transform(), self._frame.grid.transform()
+
         def make() -> FourierView:
-            narrow = self._frame.transforms(self._narrow_grid)
-            wide = self._frame.transforms(self._frame.grid)
+            narrow, wide = map(self._frame.transforms, transforms)
             tiles = self._tiling.tiles(capacity if capacity > self.gram_limit else 0, self.scratch)
             work = self.length * self.length.bit_length()
             tables = self._narrow_psf, self._geometry, tiles
             return FourierView(narrow.signal, self._weights, work, narrow, wide, *tables)
 
-        # A new thread may have inherited its transforms and our scratch from different ones.
-        owners = id(self._narrow_grid.transform()), id(self._frame.grid.transform())
-        return self.scratch.get(("view", owners), make, capacity)
+        return self.scratch.get(transforms, make, capacity)
 
     def atoms(self, dtype: DType, rows_needed: int) -> Atoms:
         def make() -> Atoms:

@@ -6,9 +6,10 @@ import math
 import numpy as np
 
 from tlambda._operators.frame import Frame
-from tlambda._operators.grid import Grid, Kind, shared_grid
+from tlambda._operators.grid import Grid, Kind, Transform, shared_grid
+from tlambda._scratch import ThreadScratch
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
-from tlambda.kernels._fourier_view import Transforms, sparse_samples
+from tlambda.kernels._fourier_view import Transforms
 from tlambda.kernels._spectrum import collect, expand, read_samples, write_samples
 
 
@@ -28,6 +29,7 @@ class FourierFrame(Frame):
         self.grid = grid = shared_grid(shape, dtype, kind)
         self.shape, self.dtype, self.length = shape, dtype, grid.length
         self.sample_dtype = complex_dtype(dtype)
+        self._scratch = ThreadScratch()
         self.frequencies, self._gain = frequencies, gain
         self._phases = None if phases is None else phases.astype(self.sample_dtype)
 
@@ -87,12 +89,14 @@ class FourierFrame(Frame):
         transform.forward()
         read_samples(transform.spectrum, self._taps, self._read, out)
 
-    def forward_sparse(self, at: Array, values: Array, count: int, out: Array) -> None:
-        sparse_samples(self.transforms(self.grid), at, values, count, out)
+    def own_transforms(self) -> Transforms:
+        """This thread's."""
+        transform = self.grid.transform()
+        return self._scratch.get(transform, lambda: self.transforms(transform))
 
-    def transforms(self, grid: Grid) -> Transforms:
-        """This thread's buffer and plans, on this frame's grid or its twin in another precision."""
-        transform, dtype = grid.transform(), complex_dtype(grid.dtype)
+    def transforms(self, transform: Transform) -> Transforms:
+        """For a transform of this frame's grid, or of its twin in another precision."""
+        grid, dtype = self.grid, transform.spectrum.dtype
         taps, twiddles = self._folded
         read, write, twiddles = (
             table.astype(dtype, copy=False) for table in (self._read, self._write, twiddles)

@@ -37,9 +37,9 @@ class Frame(ABC):
     def forward(self, x: Array, out: Array) -> None:
         """Write Ax for a stack of unpadded signals, or for one, to the rows of `out`."""
 
-    @abstractmethod
     def forward_sparse(self, at: Array, values: Array, count: int, out: Array) -> None:
         """Write Aa for one signal to the vector `out`."""
+        self.forward(self.signal(at[:count], values[:count]), out[None])
 
     @abstractmethod
     def adjoint(self, samples: Array) -> Array:

@@ -51,11 +51,6 @@ class ProductFrame(Frame):
         for signal, image in zip(signals, out, strict=True):
             image[...] = self._samples(self._matvec(signal))
 
-    def forward_sparse(self, at: Array, values: Array, count: int, out: Array) -> None:
-        x = np.zeros(self.length, self.dtype)
-        x[at[:count]] = values[:count]
-        self.forward(x, out[None])
-
     def adjoint(self, samples: Array) -> Array:
         out = self._scratch.rows("signals", len(samples), self.length, self.dtype)
         for row, x in zip(samples, out, strict=True):

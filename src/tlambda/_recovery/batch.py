@@ -50,7 +50,7 @@ class _ChunkSolver:
         with one_blas_thread():
             if self.op is not None:
                 job = Job(self.op, self.settings, self.data_dtype)
-                (dictionary := job.dictionary()).expect(self.total)
+                (dictionary := job.dictionary).expect(self.total)
                 # A failed inner solve must not touch other rows.
                 if dictionary.has_atoms or len(b) == 0:
                     return self._solve(job, b, demands, abandoned)
@@ -68,7 +68,7 @@ class _ChunkSolver:
         columns["values"] = columns["values"].astype(self.signal_dtype, copy=False)
         nonneg = self.settings.nonneg
         return columns | {
-            "ambiguity": cautions.ambiguities(job.dictionary(), nonneg, demands.s, columns)
+            "ambiguity": cautions.ambiguities(job.dictionary, nonneg, demands.s, columns)
         }
 
 
@@ -132,7 +132,7 @@ class RecoveryBatch(Batch):
 
     def prepare(self) -> None:
         if self._ops is None:
-            self._job(0).dictionary().expect(self.total)
+            self._job(0).dictionary.expect(self.total)
 
     def finish(self, columns: Columns) -> Columns:
         """Chunks of different widths were padded with index 0, but a row's must be distinct."""
@@ -147,7 +147,7 @@ class RecoveryBatch(Batch):
     def warn_about(self, columns: Columns, stacklevel: int) -> None:
         super().warn_about(columns, stacklevel + 1)
         if (reasons := columns.get("ambiguity")) is not None and reasons.any():
-            dictionary = self._job(int(np.argmax(reasons > 0))).dictionary()
+            dictionary = self._job(int(np.argmax(reasons > 0))).dictionary
             cautions.warn(reasons, dictionary, self._demands.s, stacklevel + 1)
         if self.dtype.kind == "c" or "c" not in (self._data_dtype.kind, self._first._dtype.kind):
             return

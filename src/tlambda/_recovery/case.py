@@ -10,7 +10,7 @@ from tlambda._operators.dictionary import Dictionary, Problems
 from tlambda._recovery.answers import Answers
 from tlambda._types import Array
 from tlambda._watch import Watch
-from tlambda.kernels._answers import Rows, judge
+from tlambda.kernels._answers import Rows, judge, open_rows
 from tlambda.kernels._greedy import CANCELLING
 
 # Evening out rows also blows up their rounding, by about as much as they may differ unnoticed.
@@ -23,8 +23,8 @@ class Terms:
 
     nonneg: bool
     effort: str
-    rtol: float
     max_iter: int
+    rtol: float
     rounding: float  # the residual of an exact fit
     storage_eps: float  # what the answer's dtype will round it by
     fewest: bool  # the limit is not s, but where the search for the smallest s ends
@@ -49,35 +49,31 @@ class Case:
         """With zero as the best answer so far."""
         rows = len(limits)
         best = Answers.zeros(rows, 0, dictionary.dtype)
-        is_trivial = ~(problems.norms > 0) | (limits == 0) | (terms.fewest & (goals >= 1))
-        case = cls(
-            dictionary, terms, problems, limits, goals, np.full(rows, np.inf), is_trivial, best
+        is_trivial, ceilings = np.empty(rows, bool), np.empty(rows)
+        open_rows(
+            problems.c,
+            problems.norms,
+            problems.floors,
+            limits,
+            goals,
+            terms.fewest,
+            best.outcomes,
+            is_trivial,
+            ceilings,
         )
-        if is_trivial.any():
-            c, zero = problems.c[is_trivial], best.outcomes[is_trivial]
-            zero["distance"], zero["converged"], zero["iterations"] = (
-                np.einsum("ij,ij->i", c, c),
-                True,
-                1,
-            )
-            zero["misfit"] = (problems.norms**2 - problems.floors)[is_trivial]
-            zero["is_exact"] = problems.norms[is_trivial] == 0
-            zero["residual"] = ~zero["is_exact"]
-            zero["feasible"] = zero["residual"] <= goals[is_trivial]
-            best.outcomes[is_trivial] = zero
-        return case
+        return cls(dictionary, terms, problems, limits, goals, ceilings, is_trivial, best)
 
-    def among(self, rows: Array | bool, action: Callable[["Case"], object]) -> None:
+    def among(self, rows: Array, action: Callable[["Case"], object]) -> None:
         """Act on the chosen rows alone."""
-        if np.all(rows):
+        if (count := np.count_nonzero(rows)) == len(rows):
             action(self)
-        elif np.any(rows):
+        elif count:
             part = self[rows]
             action(part)
             self.best[rows] = part.best
             self.ceilings[rows], self.is_settled[rows] = part.ceilings, part.is_settled
 
-    def __getitem__(self, rows: Array | bool) -> "Case":
+    def __getitem__(self, rows: Array) -> "Case":
         by_row = ("problems", "limits", "goals", "ceilings", "is_settled", "best")
         return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
@@ -143,7 +139,7 @@ class Case:
         The new one wins with a misfit up to `favour` times as large.
         """
         new, old = found.outcomes, self.best.outcomes
-        if not (spent := old["iterations"]).any():
+        if not np.count_nonzero(spent := old["iterations"]):
             self.best = found
             return
         wins = (

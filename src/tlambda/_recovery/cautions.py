@@ -16,15 +16,16 @@ SOUND, TOO_MANY, ALIASED, EQUAL_COLUMNS = range(4)
 def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) -> Array:
     """For each row, why another signal may fit as well as its feasible one."""
     reasons = np.zeros(len(columns["feasible"]), np.uint8)
-    if not columns["feasible"].any():
+    if not np.count_nonzero(columns["feasible"]):
         return reasons
-    is_claimed = columns["feasible"] & (np.einsum("ij->i", columns["values"] != 0))
-    if s is not None:
-        reasons[is_claimed & (s > sparsity_limit(dictionary))] = TOO_MANY
-    twins = dictionary.twins(nonneg)
+    twins, is_many = dictionary.twins(nonneg), s is not None and s > sparsity_limit(dictionary)
+    if twins is False and is_many is False:
+        return reasons
+    is_claimed = columns["feasible"] & np.einsum("ij->i", columns["values"] != 0)
+    reasons[is_claimed & is_many] = TOO_MANY
     if twins is True:
         reasons[is_claimed] = ALIASED
-    elif twins is not False and twins.any():
+    elif twins is not False:
         is_used = twins[columns["indices"]] & (columns["values"] != 0)
         reasons[is_claimed & is_used.any(axis=1)] = EQUAL_COLUMNS
     return reasons
@@ -32,8 +33,9 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
 
 def warn(reasons: Array, dictionary: Dictionary, s: Any, stacklevel: int) -> None:
     """Once, however many rows and reasons there are."""
-    if not (rows := np.flatnonzero(reasons)).size:
+    if not np.count_nonzero(reasons):
         return
+    rows = np.flatnonzero(reasons)
     causes = {
         TOO_MANY: f"{dictionary.rank} measurements cannot single out "
         f"{s[rows[0]] if np.ndim(s) else s} entries, only up to half as many: lower `s`",

@@ -2,7 +2,6 @@
 
 import math
 import threading
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,9 +13,16 @@ from tlambda._recovery import routes
 from tlambda._recovery.case import Case, Terms
 from tlambda._recovery.settings import Demands, Settings
 from tlambda._result import Status
-from tlambda._types import Array, DType, default_rtol, is_single
+from tlambda._types import Array, DType, complex_dtype, default_rtol, is_single, single_dtype
 from tlambda._watch import Watch
-from tlambda.kernels._answers import publish
+from tlambda.kernels._answers import publish, report
+
+_STORAGE_EPS = 3e-8  # the typical relative rounding of a single
+_LARGEST = (float(np.finfo(np.float64).max), float(np.finfo(np.float32).max))
+_CODES = tuple(
+    Status[name].value
+    for name in ("CONVERGED", "MAX_ITER", "NON_FINITE", "INNER_SOLVE_FAILED", "INVALID_INPUT")
+)
 
 
 def working_bytes(op: Operator, s: int, dtype: DType) -> int:
@@ -31,59 +37,55 @@ def sparsity_limit(dictionary: Dictionary) -> int:
     return n if m >= n else m // 2
 
 
-@dataclass(frozen=True)
 class Job:
-    """Holds no scratch, so threads may share it."""
+    """Holds no scratch, so threads may share it. Without `needs_gaps`, gaps are only estimates."""
 
-    op: Operator
-    settings: Settings
-    data_dtype: DType
-    needs_gaps: bool = True
-
-    @property
-    def dtype(self) -> DType:
-        return self.settings.signal_dtype(self.op, self.data_dtype)
-
-    def dictionary(self, s: int = 0) -> Dictionary:
-        op = self.op
-        needed = working_bytes(op, min(s, math.prod(op.signal_shape)), self.dtype)
-        require_memory(needed, f"recovering a signal of shape {op.signal_shape}")
-        return op._dictionary(self.dtype)
+    def __init__(
+        self, op: Operator, settings: Settings, data_dtype: DType, needs_gaps: bool = True
+    ) -> None:
+        self.op, self.settings, self._needs_gaps = op, settings, needs_gaps
+        self.dtype = dtype = settings.signal_dtype(op, data_dtype)
+        self._purpose = f"recovering a signal of shape {op.signal_shape}"
+        require_memory(working_bytes(op, 0, dtype), self._purpose)
+        self.dictionary = op._dictionary(dtype)
+        is_complex = op._dtype.kind == "c"
+        self._data_dtype = complex_dtype(data_dtype) if is_complex else data_dtype
+        is_coarse = is_single(data_dtype) or op._has_single_entries
+        self._accuracy = (
+            settings.rtol or default_rtol(op._precision(dtype)),
+            2 * default_rtol(single_dtype(dtype) if is_coarse else self.dictionary.dtype),
+            _STORAGE_EPS if is_single(dtype) else 0.0,
+        )
 
     def solve(
         self, b: Array, demands: Demands, abandoned: threading.Event | None = None
     ) -> Columns:
         """Full rows of ascending `indices` and their `values`, and a column for each figure."""
-        op, dtype = self.op, self.dtype
-        largest = (
-            int(np.max(demands.s, initial=0)) if isinstance(demands.s, np.ndarray) else demands.s
-        )
-        dictionary = self.dictionary(largest or 0)
-        kind = self.data_dtype if op._dtype.kind != "c" else np.promote_types(self.data_dtype, "F")
-        problems = dictionary.problems(np.require(b, kind, ("C", "A")))
-
-        if largest is None:
-            limits = np.full(len(b), demands.most or max(1, sparsity_limit(dictionary)))
+        dictionary, settings, s = self.dictionary, self.settings, demands.s
+        limits, goals = np.empty(len(b), np.int64), np.empty(len(b))
+        if s is None:
+            limits[:] = demands.most or max(1, sparsity_limit(dictionary))
         else:
-            s = (
-                np.minimum(demands.s, dictionary.size)
-                if np.ndim(demands.s)
-                else min(largest, dictionary.size)
+            limits[:] = (
+                np.minimum(s, dictionary.size)
+                if isinstance(s, np.ndarray)
+                else min(s, dictionary.size)
             )
-            limits = np.full(len(b), s)
-        goals = np.full(len(b), 0.0 if demands.noise is None else demands.noise)
+            require_memory(
+                working_bytes(self.op, int(limits.max(initial=0)), self.dtype), self._purpose
+            )
+        data = np.ascontiguousarray(b, self._data_dtype)
+        problems = dictionary.problems(data if data.flags.aligned else data.copy())
+        goals[:] = 0.0 if demands.noise is None else demands.noise
         if demands.misfit is not None:
             with np.errstate(all="ignore"):
                 goals = np.fmin(demands.misfit / problems.scales / problems.norms, np.inf)
-        is_coarse = is_single(self.data_dtype) or op._has_single_entries
         terms = Terms(
-            self.settings.nonneg,
-            self.settings.effort,
-            self.settings.rtol or default_rtol(op._precision(dtype)),
-            self.settings.max_iter,
-            2 * default_rtol(np.dtype(np.float32 if is_coarse else np.float64)),
-            3e-8 if is_single(dtype) else 0.0,
-            largest is None,
+            settings.nonneg,
+            settings.effort,
+            settings.max_iter,
+            *self._accuracy,
+            s is None,
             Watch(abandoned),
         )
         case = Case.opened(dictionary, terms, problems, limits, goals)
@@ -93,14 +95,16 @@ class Job:
     def _report(self, case: Case) -> Columns:
         dictionary, problems, best = case.dictionary, case.problems, case.best
         outcomes, rows = best.outcomes, len(case.limits)
-        is_valid = ~np.isnan(problems.norms)
-        outcomes["is_exact"] |= ~is_valid | (not self.needs_gaps)  # Those get no true gap.
+        if not self._needs_gaps:
+            outcomes["is_exact"] = True
         gaps = dictionary.conclude(problems, best.fits, outcomes)
         case.judged(best)
 
         width = int((best.counts if case.terms.fewest else case.limits).max(initial=0))
         best.widen(width)
-        indices, values = (np.ascontiguousarray(part[:, :width]) for part in best.fits[:2])
+        indices, values = best.indices, best.values
+        if indices.shape[1] > width:
+            indices, values = indices[:, :width].copy(), values[:, :width].copy()
         peaks = np.empty(rows)
         publish(
             (indices, values, best.counts),
@@ -109,25 +113,30 @@ class Job:
             dictionary.layout,
             peaks,
         )
-        is_finite = (peaks <= np.finfo(self.dtype).max) & np.isfinite(outcomes["misfit"])
-        feasible = outcomes["feasible"] & is_finite
-        status = np.where(outcomes["converged"], Status.CONVERGED.value, Status.MAX_ITER.value)
-        status[~is_finite] = Status.NON_FINITE
-        status[outcomes["has_failed"] & ~feasible] = Status.INNER_SOLVE_FAILED
-        with np.errstate(all="ignore"):
-            columns = {
-                "indices": indices,
-                "values": values.astype(self.dtype, copy=False),
-                "status": status.astype(np.uint8),
-                "feasible": feasible,
-                "residual": outcomes["residual"].copy(),
-                "iterations": outcomes["iterations"].copy(),
-                "change": outcomes["change"] * problems.scales * dictionary.typical_factor,
-                "gap": gaps * problems.scales,
-                "step": np.where(outcomes["is_exact"], 0.0, outcomes["step"]),
-            }
-        if not is_valid.all():
-            for name in ("residual", "change", "gap"):
-                columns[name][~is_valid] = np.nan
-            columns["status"][~is_valid], columns["iterations"][~is_valid] = Status.INVALID_INPUT, 0
-        return columns
+        figures, iterations = np.empty((3, rows)), np.empty(rows, np.int64)
+        status, feasible = np.empty(rows, np.uint8), np.empty(rows, bool)
+        units = _LARGEST[is_single(self.dtype)], dictionary.typical_factor
+        report(
+            outcomes,
+            problems.norms,
+            problems.scales,
+            peaks,
+            gaps,
+            units,
+            _CODES,
+            (status, feasible, iterations, figures),
+        )
+        if values.dtype != self.dtype:
+            with np.errstate(over="ignore"):  # The status reports it.
+                values = values.astype(self.dtype)
+        return {
+            "indices": indices,
+            "values": values,
+            "status": status,
+            "feasible": feasible,
+            "iterations": iterations,
+            "residual": figures[0],
+            "change": figures[1],
+            "gap": figures[2],
+            "step": outcomes["step"],
+        }

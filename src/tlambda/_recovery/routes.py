@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from tlambda._operators.dictionary import Dictionary
 from tlambda._operators.frame import InnerSolveError
 from tlambda._recovery import quick, suits
@@ -54,7 +56,7 @@ ROUTES = (
 def search(case: Case) -> None:
     """Take each row down the table, until its fit is exact or it is settled."""
     for route in ROUTES:
-        if not (is_open := ~(case.is_settled | case.best.outcomes["is_exact"])).any():
+        if not np.count_nonzero(is_open := ~(case.is_settled | case.best.outcomes["is_exact"])):
             return
         if EFFORTS.index(route.effort) <= EFFORTS.index(case.terms.effort):
             try:

@@ -98,14 +98,14 @@ def recover(
     columns = job.solve(data[None], demands)
     found = {name: column[0] for name, column in columns.items()}
     if found["feasible"]:
-        dictionary = job.dictionary()
+        dictionary = job.dictionary
         reasons = cautions.ambiguities(dictionary, settings.nonneg, demands.s, columns)
         cautions.warn(reasons, dictionary, demands.s, stacklevel=2)
     elif job.dtype.kind != "c":
         op._warn_unless_real(data, stacklevel=2)
     signal = functools.partial(_dense, op.signal_shape, found["indices"], found["values"])
     iterate = signal
-    if isinstance(op, PartialFourier) and found["step"] >= USUAL_STEP:
+    if isinstance(op, PartialFourier) and found["step"] >= USUAL_STEP and found["residual"] > 1e-12:
         # With a copy of the operator that has no tables, so that the result keeps none alive.
         iterate = functools.partial(_fixed_point, op._bare(), data.copy(), signal)
     return RecoveryResult(

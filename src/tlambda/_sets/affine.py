@@ -5,10 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.frame import Frame
+from tlambda._operators.grid import Transform
 from tlambda._operators.matrix import as_operator
 from tlambda._sets.base import Map, Set
 from tlambda._types import Array, DType, Shape, real_dtype
+from tlambda.kernels._projector import Projector
+
+
+class _Owning:
+    """Lets an array keep something alive, as kernels take nothing but arrays and numbers."""
+
+    def __init__(self, array: Array, kept: object) -> None:
+        self.__array_interface__, self._kept = array.__array_interface__, (array, kept)
 
 
 class Affine(Set):
@@ -33,6 +43,22 @@ class Affine(Set):
         self._whitened: dict[DType, Array] = {}
         if self._op.real:
             self._op._warn_unless_real(self._b, stacklevel=2)
+
+    def projector(self) -> Projector:
+        """The projection on Fourier samples, for `tlambda.kernels.project` in your own Numba loop.
+
+        It has its own buffers and plans, so make one for each thread. Its signals have the
+        precision of `b`, and are real if the operator says so.
+        """
+        assert self._data_dtype is not None
+        if not isinstance(self._op, PartialFourier):
+            raise TypeError("a projector needs op to be a PartialFourier, not a matrix")
+        frame = self._op._fourier_frame(self._data_dtype)
+        transform, c = Transform(frame.grid, 1), self._samples(frame)[0]
+        misfit = np.asarray(_Owning(np.empty_like(c), transform))
+        return Projector(
+            frame.transforms(transform), c, misfit, (frame.shape[-1], frame.grid.pitch)
+        )
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self._op, self._b), {}

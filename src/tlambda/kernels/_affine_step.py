@@ -1,15 +1,29 @@
 """A step between a sparse set and an affine one, {x : Ax = c} with orthonormal rows.
 
 The inner projection is y = x − A*ρ, where ρ = Ax − c is carried along in measurement space.
-Measurement vectors arrive viewed as reals.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._scalars import inner, like, squared_norm
+from tlambda.kernels._scalars import inner, like, scaled, squared_norm
 from tlambda.kernels._select import kept_value, select, select_again
+
+
+class Selection(NamedTuple):
+    """The sparse a, and what it takes to select the next."""
+
+    indices: Array
+    values: Array
+    counts: Array
+    ranking: int
+    memory: Array
+    found: Array
+    keys: Array
+    fresh: Array
 
 
 @helper
@@ -33,19 +47,10 @@ def sparse_distance(
     return total
 
 
-@kernel
-def reselect(
-    v: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    ranking: int,
-    memory: Array,
-    found: Array,
-    keys: Array,
-    fresh: Array,
-) -> tuple[float, float]:
+@helper
+def reselect(v: Array, selection: Selection) -> tuple[float, float]:
     """a ← top_s(a + v) for the sparse a. Returns ‖Δa‖² and ‖a⁺‖²."""
+    indices, values, counts, ranking, memory, found, keys, fresh = selection
     old = counts[0]
     for k in range(old):
         v[indices[k]] += values[k]
@@ -60,23 +65,12 @@ def reselect(
     return change, squared_norm(values, count)
 
 
-@kernel
+@helper
 def reselect_dense(
-    x: Array,
-    pull: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    ranking: int,
-    memory: Array,
-    found: Array,
-    keys: Array,
-    fresh: Array,
-    c3: float,
-    of_pull: float,
-    decay: float,
+    x: Array, pull: Array, selection: Selection, c3: float, of_pull: float, decay: float
 ) -> tuple[float, float]:
     """a ← top_s(x + pull), x ← c₃a + of_pull·pull + decay·x. Returns ‖Δx‖² and ‖x⁺‖²."""
+    indices, values, counts, ranking, memory, found, keys, fresh = selection
     count = select_again(pull, x, values.size, ranking, memory, found, keys)
     p, d = like(x, of_pull), like(x, decay)
     change = size = 0.0
@@ -99,22 +93,39 @@ def reselect_dense(
 
 
 @kernel
+def select_next(
+    dense: Array | None, pull: Array, selection: Selection, coefficients: tuple[float, ...]
+) -> tuple[float, float]:
+    c1, _, c3, c4, c5 = coefficients
+    if dense is None:
+        return reselect(pull, selection)
+    return reselect_dense(dense, pull, selection, c3, c4 / c1, c4 + c5)
+
+
+@helper
+def track(
+    image: Any, c: Array, misfit: Array, tail: Array, i: int, weights: Any
+) -> tuple[float, float]:
+    """Given an entry of Aa⁺ and the weights (c₃, −c₄, c₅), advance ρ (`misfit`) and q (`tail`).
+
+    For an iterate x = a + A*q, returns what that adds to ‖Δa‖² for ‖Δx‖², and to ‖a⁺‖² for ‖x⁺‖².
+    """
+    new_tail = scaled(misfit[i], weights[1])
+    new_misfit = scaled(image - c[i], weights[0]) + scaled(misfit[i], weights[2])
+    tail_step, misfit_step = new_tail - tail[i], new_misfit - misfit[i]
+    tail[i], misfit[i] = new_tail, new_misfit
+    change = inner(tail_step, misfit_step + misfit_step - tail_step)
+    return change, inner(new_tail, image + image + new_tail)
+
+
+@kernel
 def track_measurements(
     image: Array, c: Array, misfit: Array, tail: Array, c3: float, c4: float, c5: float
 ) -> tuple[float, float]:
-    """Given image = Aa⁺, advance ρ (`misfit`) and q (`tail`).
-
-    For an iterate x = a + A*q, returns what ‖Δx‖² adds to ‖Δa‖², and ‖x⁺‖² to ‖a⁺‖².
-    """
-    of_image, of_tail, of_misfit = like(c, c3), like(c, -c4), like(c, c5)
-    change = size = 0.0
+    weights, change, size = (like(c, c3), like(c, -c4), like(c, c5)), 0.0, 0.0
     for i in range(c.size):
-        new_tail = of_tail * misfit[i]
-        new_misfit = of_image * (image[i] - c[i]) + of_misfit * misfit[i]
-        tail_step, misfit_step = new_tail - tail[i], new_misfit - misfit[i]
-        change += np.float64(tail_step) * np.float64(misfit_step + misfit_step - tail_step)
-        size += np.float64(new_tail) * np.float64(image[i] + image[i] + new_tail)
-        tail[i], misfit[i] = new_tail, new_misfit
+        more = track(image[i], c, misfit, tail, i, weights)
+        change, size = change + more[0], size + more[1]
     return change, size
 
 

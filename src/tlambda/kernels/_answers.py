@@ -88,6 +88,30 @@ def _fill(at: Array, values: Array, count: int) -> None:
 
 
 @kernel
+def open_rows(
+    c: Array,
+    norms: Array,
+    floors: Array,
+    limits: Array,
+    goals: Array,
+    fewest: bool,
+    outcomes: Array,
+    is_trivial: Array,
+    ceilings: Array,
+) -> None:
+    """Find the rows whose answer is zero, or none at all, and write their outcomes."""
+    for row in range(norms.size):
+        is_trivial[row] = not norms[row] > 0 or limits[row] == 0 or (fewest and goals[row] >= 1)
+        ceilings[row], outcome = np.inf, outcomes[row]
+        if is_trivial[row]:
+            outcome["distance"] = squared_norm(c[row], c.shape[1])
+            outcome["misfit"] = max(norms[row] ** 2 - floors[row], 0.0)
+            outcome["converged"], outcome["iterations"] = True, 1
+            outcome["is_exact"] = not norms[row] > 0
+            outcome["feasible"] = outcome["is_exact"] or goals[row] >= 1
+
+
+@kernel
 def judge(
     outcomes: Array,
     counts: Array,
@@ -134,3 +158,35 @@ def publish(
         peaks[row] = peak
         _sort(at, a, kept)
         _fill(at, a, kept)
+
+
+@kernel
+def report(
+    outcomes: Array,
+    norms: Array,
+    scales: Array,
+    peaks: Array,
+    gaps: Array,
+    units: tuple[float, float],
+    codes: tuple[int, ...],
+    out: tuple[Array, Array, Array, Array],
+) -> None:
+    """Write each row's status, feasibility, iterations; and its residual, change and gap.
+
+    The units are the largest number that an answer can hold, and the typical size of an entry.
+    """
+    status, feasible, iterations, figures = out
+    converged, max_iter, non_finite, failed, invalid = codes
+    for row in range(norms.size):
+        outcome, is_valid = outcomes[row], norms[row] == norms[row]
+        is_finite = peaks[row] <= units[0] and outcome["misfit"] < np.inf
+        feasible[row] = outcome["feasible"] and is_finite and is_valid
+        code = (converged if outcome["converged"] else max_iter) if is_finite else non_finite
+        code = failed if outcome["has_failed"] and not feasible[row] else code
+        status[row], iterations[row] = (
+            code if is_valid else invalid,
+            outcome["iterations"] * is_valid,
+        )
+        scale = scales[row] if is_valid else np.nan
+        figures[0, row] = outcome["residual"] if is_valid else np.nan
+        figures[1, row], figures[2, row] = outcome["change"] * scale * units[1], gaps[row] * scale

@@ -25,7 +25,7 @@ _ROUGH_GAIN = 0.02  # A rough fit ends once a step takes less than this share of
 
 
 class Slots(NamedTuple):
-    """One thread's scratch for a support, with room behind it for the entries that leave."""
+    """One thread's scratch for a support, with room behind it for the entries that come in."""
 
     at: Array
     places: Array
@@ -42,7 +42,7 @@ class Slots(NamedTuple):
 def look_up(view: View, slots: Slots, slot: int, count: int) -> None:
     """Store G between this slot and the first `count`."""
     gram, row = slots.gram, slots.narrow[0]
-    gram_row(view, slots.at, slots.places, slot, count, row)
+    gram_row(view, slots.at, slots.places, slot, 0 * slot, count, row)
     for k in range(slot):
         gram[slot, k] = row[k]
     gram[slot, slot] = row[slot] * like(row, 0.5)

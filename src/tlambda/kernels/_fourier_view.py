@@ -81,13 +81,6 @@ def _subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) ->
     return misfit
 
 
-@kernel
-def sparse_samples(plans: Transforms, at: Array, values: Array, count: int, out: Array) -> None:
-    taps = plans.folded_taps if transform_sparse(plans, at, values, count) else plans.taps
-    for k in range(out.size):
-        out[k] = sample(plans.spectrum, taps, plans.read, k)
-
-
 @helper
 def _adjoint(plans: Transforms, r: Array) -> None:
     clear(plans.signal)
@@ -144,16 +137,20 @@ def locate(view: FourierView, position: int, places: Array, slot: int) -> None:
     places[2, slot] = position % pitch
 
 
-def gram_row(view: FourierView, at: Array, places: Array, own: int, count: int, out: Array) -> None:
+def gram_row(
+    view: FourierView, at: Array, places: Array, own: int, first: int, end: int, out: Array
+) -> None:
     """Look up the point-spread function at the cyclic differences of the positions."""
     height, width, pitch = view.geometry
-    positions, rows, columns, offsets = places[0], places[1], places[2], places[3]
-    position, row, column = positions[own], rows[own], columns[own]
+    position, row, column = places[0, own], places[1, own], places[2, own]
+    positions, rows, columns = places[0][first:], places[1][first:], places[2][first:]
+    offsets, count = places[3], end - first
     # Two loops, as one that reads from a table does not vectorise.
     for k in range(count):
-        wrap = (width if columns[k] < column else 0) + (height * pitch if rows[k] < row else 0)
-        offset = np.int32(positions[k] - position + wrap)
-        offsets[k] = offset + (view.psf.size if offset < 0 else 0)
+        offset = np.int32(positions[k] - position)
+        offset = np.int32(offset + width) if columns[k] < column else offset
+        offset = np.int32(offset + height * pitch) if rows[k] < row else offset
+        offsets[k] = np.int32(offset + view.psf.size) if offset < 0 else offset
     for k in range(count):
         out[k] = view.psf[np.uint32(offsets[k])]
 

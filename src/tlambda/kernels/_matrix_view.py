@@ -94,12 +94,14 @@ def locate(view: MatrixView, position: int, places: Array, slot: int) -> None:
     pass
 
 
-def gram_row(view: MatrixView, at: Array, places: Array, own: int, count: int, out: Array) -> None:
-    for k in range(count):
+def gram_row(
+    view: MatrixView, at: Array, places: Array, own: int, first: int, end: int, out: Array
+) -> None:
+    for k in range(first, end):
         if view.table.shape[0] > 0:
-            out[k] = view.table[at[own], at[k]]
+            out[k - first] = view.table[at[own], at[k]]
         else:
-            out[k] = dot(view.narrow[at[k]], view.narrow[at[own]])
+            out[k - first] = dot(view.narrow[at[k]], view.narrow[at[own]])
 
 
 def fast_product(view: MatrixView, at: Array, vector: Array, count: int, out: Array) -> bool:

@@ -83,43 +83,42 @@ def _propose(v: Array, slots: Slots, count: int, found: int, step: float) -> int
 
 
 @helper
+def _leaving_product(view: View, slots: Slots, count: int, end: int) -> None:
+    """Cut DIRECTION to the entries that leave, and multiply by G: stored, but for the new ones."""
+    direction, product, row = slots.vectors[DIRECTION], slots.vectors[PRODUCT], slots.narrow[0]
+    for k in range(end):
+        direction[k], product[k] = 0 if slots.is_free[k] else direction[k], 0
+    for k in range(count, end):
+        locate(view, slots.at[k], slots.places, k)
+    if squared_norm(direction, count) == 0:
+        return
+    multiply(view, slots, count, STORED + 0 * count)
+    for leaving in range(count):
+        if direction[leaving] != 0:
+            gram_row(view, slots.at, slots.places, leaving, count, end, row)
+            for k in range(end - count):
+                product[np.uint64(count + k)] += row[k] * direction[leaving]
+
+
+@helper
 def _reseat(view: View, slots: Slots, old: int, count: int, end: int, is_stored: bool) -> None:
-    """Give the first `count` slots to those that stay, and list in `found` which ones changed."""
-    at, places, vectors, changed, last = slots.at, slots.places, slots.vectors, 0, end - 1
+    """Move those that stay into the first `count` slots, and look up G for the changed ones."""
+    at, vectors, changed, last = slots.at, slots.vectors, 0, end - 1
     for k in range(count):
         if not slots.is_free[k]:
             while not slots.is_free[last]:
                 last -= 1
-            at[k], at[last] = at[last], at[k]
-            for name in (VALUE, SLOPE, DIRECTION):
-                vectors[name, k], vectors[name, last] = vectors[name, last], vectors[name, k]
-            last -= 1
+            at[k], vectors[VALUE, k] = at[last], vectors[VALUE, last]
+            vectors[SLOPE, k], last = vectors[SLOPE, last], last - 1
         elif k < old:
             continue
-        slots.found[changed] = k
-        changed += 1
-    for k in range(changed + end - count if is_stored else 0):
-        slot = slots.found[k] if k < changed else count + k - changed
-        locate(view, at[slot], places, slot)
-    for k in range(changed if is_stored else 0):
+        if is_stored:
+            locate(view, at[k], slots.places, k)
+            slots.found[changed] = k
+            changed += 1
+    for k in range(changed):
         slot = slots.found[k]
         look_up(view, slots, slot, max(min(old, count), slot + 1))
-
-
-@helper
-def _step_product(view: View, slots: Slots, count: int, end: int, source: int) -> None:
-    """PRODUCT = G·DIRECTION, with the entries that leave, which a stored G lacks."""
-    multiply(view, slots, count if source == STORED else end, source)
-    direction, product, row = slots.vectors[DIRECTION], slots.vectors[PRODUCT], slots.narrow[0]
-    for leaving in range(count, end if source == STORED else 0):
-        weight, across = direction[leaving], 0 * direction[0]
-        if weight != 0:
-            gram_row(view, slots.at, slots.places, leaving, end, row)
-            for k in range(end):
-                across += row[k].conjugate() * direction[k]
-            for k in range(count):
-                product[k] += row[k] * weight
-        product[leaving] = across
 
 
 @helper
@@ -134,11 +133,14 @@ def _drop_rounding(a: Array, count: int, tolerance: float, error: float) -> None
 def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: Array) -> None:
     at, a, r = slots.at, slots.vectors[VALUE], slots.samples[0]
     rtol, needs_wide = rules.rtol, rules.rtol < 1e-6
+    exact = rtol / (30 if needs_wide else 8)
     c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
     source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
     for k in range(count):
         at[k], a[k] = rows.indices[row, k], rows.values[row, k]
-    seated, misfit = 0 * count, squared_norm(c, c.size)
+        slots.is_free[k] = True
+    _reseat(view, slots, 0 * count, count, count, source == STORED)
+    misfit = squared_norm(c, c.size)
     energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
     step, rounds, converged, has_moved = rules.first_step, 0, False, True
     is_wide, was_solved = needs_wide and count > 0, False
@@ -151,7 +153,7 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         size = np.sqrt(squared_norm(a, count))
         if is_last or not misfit < np.inf or is_stopped(watch, 2 * view.work):
             break
-        if (is_wide or not needs_wide) and misfit <= (rtol / 8) ** 2 * energy:
+        if (is_wide or not needs_wide) and misfit <= exact**2 * energy:
             # An exact fit is a fixed point, and the gradient need not be formed to see that.
             change, converged = np.sqrt(misfit), True
             rounds = max(rounds, 1)
@@ -165,12 +167,13 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
             step = max(rules.safe_step, step / 2)
         elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
             step = max(rules.usual_step, step / 2)
+        is_refining = needs_wide and count > 0 and misfit < best / 4
         best = min(best, misfit)
         noise = np.sqrt(misfit * rules.diagonal / rules.rank)
         found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
         end = _propose(view.gradient, slots, count, found, step)
         last_change, change = change, np.sqrt(squared_norm(slots.vectors[DIRECTION], end))
-        if change <= rtol * size and (is_wide or not needs_wide or count == 0):
+        if change <= (exact if is_refining else rtol) * size and (is_wide or not needs_wide or count == 0):
             # On a flat support a small step can hide a large error, until a fit gains nothing.
             converged = flattest > _ILL_CONDITIONED or (was_solved and misfit > expected / 2)
             converged |= count == 0
@@ -182,12 +185,16 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
         if flattest < _ILL_CONDITIONED or (has_stalled and was_solved):
             source = WIDE
-        has_moved = end > count
-        _reseat(view, slots, seated, found, end, source == STORED)
-        _step_product(view, slots, found, end, source)
+        has_moved, is_careful = end > count, step < rules.usual_step
+        if is_careful and rules.nonneg and source == STORED:
+            source = NARROW  # Only a fit that starts from the whole step is sure to gain.
+        if source == STORED:
+            _leaving_product(view, slots, count, end)
+        else:
+            multiply(view, slots, end, source)
         expected = misfit - move(slots.vectors, end, 1.0)
-        seated = count = found
-        is_careful = step < rules.usual_step
+        _reseat(view, slots, count, found, end, source == STORED)
+        count = found
         is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
         accuracy = rtol / 200 if is_wide else 2e-8  # no better than the remainder was
         least_slope = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)

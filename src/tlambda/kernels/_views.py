@@ -60,8 +60,10 @@ def locate(view: View, position: int, places: Array, slot: int) -> None:
 
 
 @_question
-def gram_row(view: View, at: Array, places: Array, own: int, count: int, out: Array) -> None:
-    """out[k] = (A*A)[at[k], at[own]] in single precision. `places` come from `locate`."""
+def gram_row(
+    view: View, at: Array, places: Array, own: int, first: int, end: int, out: Array
+) -> None:
+    """Write (A*A)[at[first:end], at[own]] in single precision. `places` come from `locate`."""
 
 
 @_question

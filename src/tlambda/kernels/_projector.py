@@ -1,0 +1,50 @@
+"""The projection on Fourier samples, for other people's compiled loops."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._fftw import execute
+from tlambda.kernels._fourier_view import Transforms, transform_back
+from tlambda.kernels._jit import kernel
+from tlambda.kernels._spectrum import add_sample, clear, sample
+
+
+class Projector(NamedTuple):
+    """What `Affine.projector` returns. Its fields are private."""
+
+    plans: Transforms
+    c: Array
+    misfit: Array
+    layout: tuple[int, int]
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a projector holds this process's plans: pickle or copy its Affine instead")
+
+    def __repr__(self) -> str:
+        return f"<Fourier projector for {self.plans.signal.dtype} signals>"
+
+
+@kernel
+def project(projector: Projector, x: Array, out: Array) -> None:
+    """Write the nearest signal to `x` that has the measured Fourier samples to `out`.
+
+    `projector` comes from `Affine.projector`, and serves one thread at a time. The arrays are
+    flat signals of its dtype, and `out` may be `x`.
+    """
+    plans, c, misfit, (width, pitch) = projector
+    for line in range(x.size // width):
+        for i in range(width):
+            plans.signal[np.uint64(line * pitch + i)] = x[np.uint64(line * width + i)]
+    execute(plans.forward)
+    for k in range(c.size):
+        misfit[k] = c[k] - sample(plans.spectrum, plans.taps, plans.read, k)
+    clear(plans.signal)
+    for k in range(c.size):
+        add_sample(plans.spectrum, plans.taps, plans.write, k, misfit[k])
+    transform_back(plans)
+    for line in range(x.size // width):
+        for i in range(width):
+            at = np.uint64(line * width + i)
+            out[at] = x[at] + plans.signal[np.uint64(line * pitch + i)]
