@@ -89,3 +89,19 @@ def step(name, p, outer, inner, x):
         return x + p * (a - y), a
     a = outer(2 * y - x)
     return {"RAAR": p * a + (1 - 2 * p) * y + p * x, "RRR": x + p * (a - y)}[name], a
+
+
+def order_recursive_omp(matrix, b, s):
+    """The residual norm after s times adding the column that lowers it most."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    rest = matrix.astype(np.result_type(matrix, b, float)) / np.where(lengths > 0, lengths, 1)
+    residual = b.astype(rest.dtype)
+    for _ in range(s):
+        lengths = np.linalg.norm(rest, axis=0)
+        gains = np.abs(rest.conj().T @ residual) / np.where(lengths > 1e-6, lengths, np.inf)
+        if not gains.any():
+            break
+        direction = rest[:, gains.argmax()] / lengths[gains.argmax()]
+        residual = residual - direction * np.vdot(direction, residual)
+        rest = rest - np.outer(direction, direction.conj() @ rest)
+    return np.linalg.norm(residual)

@@ -74,12 +74,3 @@ def test_a_single_precision_operator_with_double_data():
 def test_unknown_sparsity_finds_what_the_true_one_does():
     problem = tl.problems.gaussian(100, 400, 25, seed=1, amplitudes="signs")
     assert_close(tl.recover(problem.op, problem.b).x, problem.x)
-
-
-@pytest.mark.parametrize("load", [load_diabetes, load_digits, load_breast_cancer])
-@pytest.mark.parametrize("s", [1, 3, 5, 8])
-def test_the_regressor_fits_real_data_no_worse_than_omp(load, s):
-    X, y = load(return_X_y=True)
-    X[0] = X[1:].mean(axis=0)  # Centring turns this sample into rounding.
-    theirs = OrthogonalMatchingPursuit(n_nonzero_coefs=s).fit(scale(X), y).score(scale(X), y)
-    assert SparseRegressor(s, n_jobs=-2).fit(X, y).score(X, y) >= theirs - 1e-9

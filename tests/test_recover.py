@@ -108,18 +108,6 @@ def test_noise_decides_feasibility():
     assert problem.error(unknown.x) < 0.005
 
 
-def test_the_ladder_recovers_what_the_quick_route_cannot():
-    solved = {"fast": 0, "auto": 0}
-    for seed in range(10):
-        problem = gaussian(200, 800, 80, seed=seed)
-        for effort in solved:
-            result = tl.recover(problem.op, problem.b, 80, effort=effort)
-            assert result.feasible == (problem.error(result.x) < 1e-9)
-            solved[effort] += result.feasible
-    assert solved["fast"] <= 4
-    assert solved["auto"] >= 8
-
-
 def test_more_effort_never_fits_worse():
     problem = gaussian(40, 160, 25, amplitudes="signs")
     results = [

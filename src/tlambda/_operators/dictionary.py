@@ -52,6 +52,7 @@ class Dictionary(ABC):
     is_tight: bool  # The rows are orthonormal. If not, the atoms have unit norm.
     factors: Array = NO_WEIGHTS  # one for each position, or none if they are all 1
     gram_limit = 0  # the largest support whose Gram matrix beats products with A
+    is_weighted = False  # Some samples count more than others towards the residual.
     has_columns = False  # stored, and so open to refinement and to a promise of the greedy route
     has_atoms = False  # rows of A*A are cheap
     has_small_table = False  # so cheap that all of them can be kept

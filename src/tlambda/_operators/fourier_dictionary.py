@@ -35,6 +35,7 @@ class FourierDictionary(Dictionary):
         self._geometry = (1, *grid.shape)[-2], *self.layout
         self.gram_limit = max(128, math.isqrt(16 * grid.length)) if grid.length < 2**30 else 0
         self._tiling = Tiling(grid, frame.frequencies)
+        self.is_weighted = frame.slots.size > frame.sample_size or frame.dtype.kind != "c"
         self._twins: dict[bool, bool] = {}
 
     def expect(self, problems: int) -> None:

@@ -51,7 +51,9 @@ def pursuit(case: Case, sweeps: float, overshoot: bool = False) -> None:
         found[unconfirmed] = _confirmed(case[unconfirmed], found[unconfirmed])
     case.offer(found)
     if terms.fewest and not dictionary.has_columns:
-        case.among(case.best.outcomes["residual"] < _OUT_OF_DIGITS, quick.trim)
+        # The search knew its misfit only roughly, if that is tiny or some samples count twice.
+        is_tiny = case.best.outcomes["residual"] < _OUT_OF_DIGITS
+        case.among(is_tiny | dictionary.is_weighted, quick.trim)
 
 
 def _confirmed(case: Case, start: Answers) -> Answers:

@@ -33,6 +33,7 @@ from tlambda.kernels._select import MODULUS, POSITIVE_PART, select
 from tlambda.kernels._views import View, correlate, gram_row, locate, subtract
 from tlambda.kernels._watch import is_stopped
 
+_WILD = 30.0  # times the data's size
 _ILL_CONDITIONED = 1e-4  # a curvature at which single precision refines too slowly
 
 
@@ -168,18 +169,22 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
             step = max(rules.usual_step, step / 2)
         is_refining = needs_wide and count > 0 and misfit < best / 4
+        # Entries that cancel wildly, and hardly help, are not worth the long fits that they need.
+        has_given_up = rules.diagonal * size * size > _WILD**2 * energy and misfit > best / 2
         best = min(best, misfit)
         noise = np.sqrt(misfit * rules.diagonal / rules.rank)
         found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
         end = _propose(view.gradient, slots, count, found, step)
         last_change, change = change, np.sqrt(squared_norm(slots.vectors[DIRECTION], end))
-        if change <= (exact if is_refining else rtol) * size and (is_wide or not needs_wide or count == 0):
+        if change <= (exact if is_refining else rtol) * size and (
+            is_wide or not needs_wide or count == 0
+        ):
             # On a flat support a small step can hide a large error, until a fit gains nothing.
             converged = flattest > _ILL_CONDITIONED or (was_solved and misfit > expected / 2)
             converged |= count == 0
             if converged:
                 break
-        if not change < np.inf:
+        if has_given_up or not change < np.inf:
             break
 
         has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
