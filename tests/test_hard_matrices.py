@@ -6,12 +6,8 @@ import pytest
 import scipy.sparse
 from reference import assert_close, random
 from scipy.sparse.linalg import aslinearoperator
-from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
-from sklearn.linear_model import OrthogonalMatchingPursuit
-from sklearn.preprocessing import scale
 
 import tlambda as tl
-from tlambda.sklearn import SparseRegressor
 
 FORMS = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 

@@ -1,5 +1,6 @@
 """`recover_batch`: many problems, on threads or on an executor."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -47,7 +48,8 @@ class _ChunkSolver:
         ops: Sequence[Any] | None,
         abandoned: threading.Event | None = None,
     ) -> Columns:
-        with one_blas_thread():
+        is_fourier = all(isinstance(op, PartialFourier) for op in ops or [self.op])
+        with contextlib.nullcontext() if is_fourier else one_blas_thread():
             if self.op is not None:
                 job = Job(self.op, self.settings, self.data_dtype)
                 (dictionary := job.dictionary).expect(self.total)

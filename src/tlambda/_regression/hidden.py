@@ -36,7 +36,7 @@ def recovered(design: Design, samples: Array, settings: Settings, demands: Deman
     op = Matrix(_without_the_mean(design, design.matrix) * design.factors)
     job = Job(op, settings, np.dtype(float), needs_gaps=False)
     # A sample near the mean must not count for more.
-    op._products.row_weights = job.dictionary().row_weights = None  # type: ignore[attr-defined]
+    op._products.row_weights = job.dictionary.row_weights = None  # type: ignore[attr-defined]
     found = job.solve(_without_the_mean(design, samples.T).T, demands)
     rows = zip(found["indices"], found["values"], strict=True)
     return [at[x != 0].astype(np.int64) for at, x in rows]
