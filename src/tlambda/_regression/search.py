@@ -48,11 +48,8 @@ class Search:
             if self._may_have_missed(fit, *history):
                 doubtful.append(row)
         if doubtful:
-            most = min(max(fits[row].at.size for row in doubtful), self.design.most // 2)
-            by_goal = Demands(misfit=goals[doubtful].clip(0) ** 0.5, most=most)
-            demands = Demands(s=self.limit) if goals[0] < 0 else by_goal
-            settings = Settings.checked(self.positive, self.effort)
-            seeds = hidden.recovered(self.design, samples[doubtful], settings, demands)
+            longest = max(fits[row].at.size for row in doubtful)
+            seeds = self._recovered(samples[doubtful], goals[doubtful], longest)
             for row, seed in zip(doubtful, seeds, strict=True):
                 stepper.start(targets[row])
                 stepper.grow(self.limit, seed)
@@ -93,6 +90,14 @@ class Search:
         return at.size > 1 and (
             self.effort == "thorough" or hidden.is_plausible(design, at, misfits)
         )
+
+    def _recovered(self, samples: Array, goals: Array, longest: int) -> list[Array]:
+        if goals[0] < 0:
+            demands = Demands(s=self.limit)
+        else:
+            demands = Demands(misfit=goals**0.5, most=min(longest, self.design.most // 2))
+        settings = Settings.checked(self.positive, self.effort)
+        return hidden.recovered(self.design, samples, settings, demands)
 
     def _with_omp(self, best: Fit, stepper: Stepper, target: Target) -> Fit:
         """Now and then OMP is luckier, on the features as they are or standardised."""

@@ -184,8 +184,8 @@ def _mend_signs(steps: Steps, before: Array) -> None:
 
 
 @helper
-def _stays_positive(steps: Steps, place: int, with_proposal: bool) -> bool:
-    """Whether the fit would, without this place."""
+def _stays_positive(steps: Steps, place: int, with_proposal: Any) -> bool:
+    """Whether the fit would, without this place. A literal flag would compile it twice."""
     count, after = steps.tally[0].count, steps.work[1]
     for k in range(count + 1):
         after[k] = steps.x[k]
