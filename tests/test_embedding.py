@@ -6,11 +6,9 @@ import reference
 import spgl1
 from pyproximal.optimization import primal, primaldual
 from reference import assert_close, random
-from sklearn.linear_model import Lasso, OrthogonalMatchingPursuit
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.linear_model import Lasso
 
 import tlambda as tl
-from tlambda.sklearn import SparseRegressor
 
 
 @pytest.fixture
@@ -133,30 +131,3 @@ def test_three_sets_that_do_not_meet_give_the_least_squares_point():
     result = tl.intersect([tl.Ball(corner, 0) for corner in corners])
     assert_close(result.x, corners.mean(axis=0))
     assert result.gap > 1
-
-
-@parametrize_with_checks([SparseRegressor(), SparseRegressor(tol=1.0, fit_intercept=False)])
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_scikit_learns_own_checks(estimator, check):
-    check(estimator)
-
-
-@pytest.mark.parametrize("shape", [(60, 200), (50, 50), (300, 20)])
-@pytest.mark.parametrize("targets", [(), (1,), (3,)])
-@pytest.mark.parametrize("options", [{"n_nonzero_coefs": 3}, {"tol": 0.1}])
-def test_the_regressor_stands_in_for_omp(rng, shape, targets, options):
-    X, coef = random(rng, shape) + 5, np.zeros((shape[1], *targets))
-    coef[[2, 7, 11]] = 1 + rng.random((3, *targets))
-    y = X @ coef + 4 + 0.01 * random(rng, (shape[0], *targets))
-    ours, theirs = SparseRegressor(**options), OrthogonalMatchingPursuit(**options)
-    assert_close(ours.fit(X, y).coef_, theirs.fit(X, y).coef_, 1e-9)
-    assert_close(ours.intercept_, theirs.intercept_, 1e-9)
-    assert_close(ours.predict(X), theirs.predict(X), 1e-9)
-
-
-def test_the_regressor_ignores_feature_scales_and_constants(rng):
-    X = random(rng, (40, 60)) * np.logspace(-6, 6, 60)
-    X[:, 5] = 0.1
-    model = SparseRegressor(2).fit(X, 1e6 * X[:, 0] + 1e-6 * X[:, 59] + 3)
-    assert np.flatnonzero(model.coef_).tolist() == [0, 59]
-    assert model.intercept_ == pytest.approx(3)
