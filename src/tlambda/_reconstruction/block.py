@@ -47,7 +47,7 @@ class Block:
         start = self._fit.back_projection().reshape(count, model.channels, *model.shape)
         self.engine = GeneralEngine(self._denoiser, self._fit, start)
         self.run = Run(self.engine, TLambda(sampling.lam))
-        self.signals = self._denoiser.combined(start, self.engine.a).copy()
+        self.signals = start if maps is None else self._denoiser.combined(start, start).copy()
         self._problems = np.arange(count)
         self._weights = self._first_weights(given_weights)
         is_convex = given_weights is not None and model.settings.basis is None
