@@ -17,8 +17,8 @@ from tlambda._scratch import ThreadScratch
 from tlambda._types import Array, Shape, as_reals
 from tlambda.kernels._tiles import Tiles
 
-_TILE_ENTRIES = 1 << 16
-_FEWEST_TILES = 4
+_TILE_ENTRIES = 1 << 15
+_FEWEST_TILES = 8
 _DTYPE = np.dtype(np.complex64)
 
 
