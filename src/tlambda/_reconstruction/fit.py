@@ -104,7 +104,7 @@ class _FourierFit(DataFit):
     def __call__(self, x: Array, out: Array) -> None:
         x, out = as_reals(x).reshape(self._shape), as_reals(out).reshape(self._shape)
         for run, arguments, _ in self._calls:
-            replace_samples(x[run], *arguments, out[run])
+            replace_samples(x[run], out[run], *arguments)
 
 
 class _MatrixFit(DataFit):

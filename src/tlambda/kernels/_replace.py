@@ -50,12 +50,12 @@ def _replace_conjugates(
 @kernel
 def replace_samples(
     x: Array,
+    out: Array,
     data: Data,
     tables: tuple[Array, Array, Array],
     transform: tuple[Array, Array, Array, Handle, Handle],
     gain: float,
     paired: bool,
-    out: Array,
 ) -> None:
     """out = x + A*pull, where pull = trust·misfit and misfit = samples − Ax.
 
