@@ -21,7 +21,6 @@ from tlambda.kernels._matrix_view import MatrixView
 
 _LARGEST_TABLE_BYTES = 256 << 20
 _ROWS_A_TABLE_COSTS = 1 / 8  # of its own: one matrix product is that much faster than many
-_BLOCK_ENTRIES = 1 << 15  # that stay in the cache
 _SAMPLED_ATOMS = 24
 _UNEVEN_ROWS = 30.0
 
@@ -105,8 +104,8 @@ class _Columns(MatrixDictionary):
         else:
             np.matmul(samples, self._in(out.dtype).T, out=out)
 
-    def remainders(self, problems: Problems, fits: Fits) -> tuple[Array, Array]:
-        c = problems.c.view(self.dtype)
+    def remainders(self, c: Array, fits: Fits) -> tuple[Array, Array]:
+        c = c.view(self.dtype)
         out, misfits = self.scratch.rows("left", len(c), self.pitch, self.dtype), np.empty(len(c))
         remainders(self.columns, *fits, c, out, misfits)
         return out, misfits
@@ -157,16 +156,9 @@ class DenseDictionary(_Columns):
         return matrix.astype(self.narrow_dtype) if self._is_single else matrix
 
     def distances(self, remainders: Array) -> Array:
-        factors, energies = self._factorisation(), np.empty(len(remainders))
-        size = max(64, _BLOCK_ENTRIES // factors.rank)
-        kind = np.promote_types(self.dtype, factors.whitener.dtype)
-        whitened = self.scratch.rows("whitened", min(size, len(remainders)), factors.rank, kind)
+        factors = self._factorisation()
         with np.errstate(over="ignore"):
-            for first in range(0, len(remainders), size):
-                block = remainders[first : first + size]
-                block = np.matmul(block, factors.whitener, out=whitened[: len(block)])
-                energies[first : first + size] = row_energies(block)
-            return np.sqrt(energies) / factors.scale
+            return np.sqrt(row_energies(remainders @ factors.whitener)) / factors.scale
 
     @functools.cached_property
     def evened(self) -> _Columns | None:

@@ -7,6 +7,8 @@ import numpy as np
 from tlambda._operators.dictionary import Dictionary, Fits, Problems
 from tlambda._types import Array, DType, as_reals
 
+_BLOCK_ENTRIES, _FEWEST_BLOCK_ROWS = 1 << 16, 64  # that stay in the cache, and fill a product
+
 
 class MatrixDictionary(Dictionary):
     """For a real signal, a complex row of M counts as two real ones: it is *split*."""
@@ -30,7 +32,7 @@ class MatrixDictionary(Dictionary):
         c[:, : self.equations] = parts[:, ::2]
         return Problems(c, scales, norms, row_energies(parts[:, 1::2]))
 
-    def remainders(self, problems: Problems, fits: Fits) -> tuple[Array, Array]:
+    def remainders(self, c: Array, fits: Fits) -> tuple[Array, Array]:
         """c − Aa, which may be scratch, and its squared norm."""
         raise NotImplementedError
 
@@ -41,18 +43,32 @@ class MatrixDictionary(Dictionary):
     def evened_residuals(self, problems: Problems, fits: Fits) -> Array | None:
         if (weights := self.row_weights) is None:
             return None
-        remainders, c = self.remainders(problems, fits)[0], problems.c.view(self.dtype)
+        remainders, c = self.remainders(problems.c, fits)[0], problems.c.view(self.dtype)
         with np.errstate(all="ignore"):
             left, whole = (row_energies(a[:, : weights.size] * weights) for a in (remainders, c))
             return np.sqrt(left / whole)
 
     def conclude(self, problems: Problems, fits: Fits, outcomes: Array) -> Array:
-        remainders, outcomes["misfit"] = self.remainders(problems, fits)
-        # For what is only rounding, its order of size will do, and needs no factorisation.
-        distances = np.sqrt(outcomes["misfit"] * self.rank / self.size) * self.typical_factor
-        if (rest := ~outcomes["is_exact"]).any():
-            left = remainders if rest.all() else remainders[rest]
-            distances[rest] = self.distances(left[:, : self.equations])
+        misfits, distances, is_exact = (
+            np.empty(len(outcomes)),
+            np.empty(len(outcomes)),
+            outcomes["is_exact"],
+        )
+        size = max(_FEWEST_BLOCK_ROWS, _BLOCK_ENTRIES // self.pitch)
+        for first in range(0, len(outcomes), size):
+            rows = slice(first, first + size)
+            left, misfits[rows] = self.remainders(
+                problems.c[rows], (fits[0][rows], fits[1][rows], fits[2][rows])
+            )
+            if not (exact_count := np.count_nonzero(is_exact[rows])):
+                distances[rows] = self.distances(left[:, : self.equations])
+                continue
+            # For what is only rounding, its order of size will do, and needs no factorisation.
+            distances[rows] = np.sqrt(misfits[rows] * (self.rank / self.size)) * self.typical_factor
+            if exact_count < len(left):
+                rest = ~is_exact[rows]
+                distances[rows][rest] = self.distances(left[rest, : self.equations])
+        outcomes["misfit"] = misfits
         return distances
 
     @functools.cached_property

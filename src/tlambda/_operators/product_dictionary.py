@@ -67,8 +67,8 @@ class ProductDictionary(_Callbacks):
         x = self._products.adjoint(self._as_measured(samples)) * self.factors
         return x if self.dtype.kind == "c" else x.real
 
-    def remainders(self, problems: Problems, fits: Fits) -> tuple[Array, Array]:
-        left = problems.c.view(self.dtype).copy()
+    def remainders(self, c: Array, fits: Fits) -> tuple[Array, Array]:
+        left = c.view(self.dtype).copy()
         for remainder, at, values, count in zip(left, *fits, strict=True):
             a = np.zeros(self.size, self.dtype)
             a[at[:count]] = values[:count]

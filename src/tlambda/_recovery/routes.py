@@ -37,7 +37,8 @@ def whitened(case: Case) -> None:
 # ruff: noqa: E501
 ROUTES = (
     Route("fast",     suits.greedy_is_dear,       quick.from_zero),
-    Route("fast",     suits.greedy_is_affordable, partial(pursuit, sweeps=2)),
+    Route("fast",     suits.codes_patches,        partial(pursuit, sweeps=0.5)),
+    Route("fast",     suits.wants_greedy,         partial(pursuit, sweeps=2)),
     Route("fast",     suits.greedy_was_cut_short, quick.from_zero),
     Route("fast",     suits.is_nonneg,            partial(pursuit, sweeps=2, overshoot=True)),
     Route("fast",     suits.has_uneven_rows,      evened),

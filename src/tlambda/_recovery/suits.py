@@ -27,6 +27,19 @@ def greedy_is_affordable(case: Case) -> Array | bool:
     return reach(case) > 0 if case.terms.fewest else case.limits <= reach(case)
 
 
+def codes_patches(case: Case) -> bool:
+    """There a row takes microseconds, and the first few swaps bring half of what all would."""
+    return (
+        case.dictionary.has_columns
+        and _is_a_sparse_code(case)
+        and reach(case) >= case.dictionary.rank
+    )
+
+
+def wants_greedy(case: Case) -> Array | bool:
+    return not codes_patches(case) and greedy_is_affordable(case)
+
+
 def greedy_was_cut_short(case: Case) -> Array | bool:
     """In the search for an unknown s."""
     dictionary = case.dictionary
