@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -34,6 +35,14 @@ def run_python(name):
 def test_python_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_python(name)
+
+
+def test_the_tour(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["tour.py", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples/tour.py"))
+    zero_filling, *ours = map(float, re.findall(r"error (.*)%", capsys.readouterr().out))
+    assert max(ours) < 3 < zero_filling
+    assert (tmp_path / "tour.png").exists()
 
 
 def test_command_line_examples(command):
