@@ -43,13 +43,15 @@ def measure(commit, names):
     (config := ROOT / ".asv" / "run.json").write_text(json.dumps(conf | places))
     flags = ["--config", config, "--set-commit-hash", commit, "--bench", names]
     flags += ["--no-pull", "--skip-existing-successful", "--show-stderr"]
+    if sys.platform == "linux":  # Saves each benchmark a second of imports.
+        flags += ["--launch-method", "forkserver"]
     return asv("run", *flags, env=environment(source_of(commit))) == 0
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revisions", nargs="*", help="commits to measure, instead of the default")
-    parser.add_argument("--commits", type=int, default=5, help="how many by default (5)")
+    parser.add_argument("--commits", type=int, default=4, help="how many by default (4)")
     parser.add_argument("--full", action="store_true", help="every case at every size, too")
     parser.add_argument("--bench", metavar="REGEX", help="only these of the full suite's names")
     options = parser.parse_args()

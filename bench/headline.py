@@ -21,7 +21,8 @@ from bench.revisions import check_source
 from bench.timing import fft_pair, interleaved, table
 
 S = cases.sparsity(PAPER_SIZE)
-ROWS, TRIALS = (32, 1) if IS_SMALL else (1024, 16)
+TRIALS = 1 if IS_SMALL else 16
+ROWS = 1024  # Also in the small run, which must compile the kernels of long batches.
 
 
 @dataclass
