@@ -17,8 +17,8 @@ from bench.headline import HEADLINES, Judged, attempt
 from bench.revisions import ROOT, commit_of, environment, source_of
 from bench.timing import sampler, table
 
-# A process can be slow by chance for all its life, so a slowdown must show in several.
-SLOWDOWN, TURNS, ATTEMPTS = 0.1, 21, 3
+SLOWDOWN, TURNS = 0.1, 31
+PAIRS = 3  # of processes, as one can be slow by chance for all its life
 
 
 @functools.cache
@@ -26,7 +26,7 @@ def _measurer(name):
     headline = HEADLINES[name]
     if isinstance(headline, Judged):
         return lambda: float(headline.build())
-    return sampler(headline.build()["ours"], 0.01)
+    return sampler(headline.build()["ours"])
 
 
 def serve():
@@ -66,11 +66,12 @@ def change(name, old, new):
         return math.inf
     if isinstance(HEADLINES[name], Judged):
         return after / before
-    ratios = []
+    times = {old: [], new: []}
     for turn in range(TURNS):
-        times = {one: ask(name, one)[0] for one in ((old, new) if turn % 2 else (new, old))}
-        ratios.append(times[new] / times[old])
-    return float(np.median(ratios))
+        for one in (old, new) if turn % 2 else (new, old):
+            times[one] += ask(name, one)
+    # Other programs only ever add time, so the quickest turns are the least disturbed.
+    return float(np.quantile(times[new], 0.1) / np.quantile(times[old], 0.1))
 
 
 def limit(name):
@@ -78,16 +79,18 @@ def limit(name):
 
 
 def changes(old_source, new_source, names):
-    """By name, the least change of up to `ATTEMPTS`, which are made while a time looks worse."""
-    found = {}
-    for _ in range(ATTEMPTS):
+    """By name, the change. That of a time is the median of several pairs of processes."""
+    found = {name: [] for name in names}
+    for _ in range(PAIRS):
         with server(old_source) as old, server(new_source) as new:
             for name in names:
-                found[name] = min(change(name, old, new), found.get(name, math.inf))
-        names = [name for name in names if limit(name) < found[name] < math.inf]
-        if not (names := [name for name in names if not isinstance(HEADLINES[name], Judged)]):
-            break
-    return found
+                found[name].append(change(name, old, new))
+        timed = [name for name in names if not isinstance(HEADLINES[name], Judged)]
+        names = [name for name in timed if math.isfinite(found[name][-1])]
+    return {
+        name: float(np.median(ratios)) if math.isfinite(ratios[-1]) else ratios[-1]
+        for name, ratios in found.items()
+    }
 
 
 def row(name, ratio):

@@ -40,10 +40,10 @@ def seconds(call, repeats=1):
     return (time.perf_counter() - began) / repeats
 
 
-def sampler(call, least=0.005):
-    """What times `call` once, or as often as fills `least` seconds."""
+def sampler(call):
+    """What times `call` once, or as often as fills 5 ms."""
     call()
-    repeats = max(1, round(least / seconds(call)))
+    repeats = max(1, round(0.005 / seconds(call)))
 
     def sample():
         if repeats > 1:
