@@ -18,7 +18,8 @@ from bench.revisions import ROOT, commit_of, environment, source_of
 from bench.timing import sampler, table
 
 SLOWDOWN, TURNS = 0.1, 31
-PAIRS = 3  # of processes, as one can be slow by chance for all its life
+# Of processes, as one can be slow by chance for all its life. Only suspects get the most.
+LEAST_PAIRS, MOST_PAIRS = 3, 9
 
 
 @functools.cache
@@ -81,12 +82,16 @@ def limit(name):
 def changes(old_source, new_source, names):
     """By name, the change. That of a time is the median of several pairs of processes."""
     found = {name: [] for name in names}
-    for _ in range(PAIRS):
+    for pairs in range(1, MOST_PAIRS + 1):
         with server(old_source) as old, server(new_source) as new:
             for name in names:
                 found[name].append(change(name, old, new))
         timed = [name for name in names if not isinstance(HEADLINES[name], Judged)]
         names = [name for name in timed if math.isfinite(found[name][-1])]
+        if pairs >= LEAST_PAIRS:
+            names = [name for name in names if np.median(found[name]) > 1 + SLOWDOWN / 2]
+        if not names:
+            break
     return {
         name: float(np.median(ratios)) if math.isfinite(ratios[-1]) else ratios[-1]
         for name, ratios in found.items()
