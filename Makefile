@@ -3,11 +3,14 @@ BIN := .venv/bin
 
 .PHONY: demo test lint bench targets compare dashboard regressions check-bench check-release clean
 
+# Two processes, so that they compile side by side.
 demo: .venv/.demo
-	$(BIN)/tlambda paper
+	mkdir -p results
+	$(BIN)/python examples/tour.py results >results/tour.txt & tour=$$!; \
+	$(BIN)/tlambda paper && wait $$tour && cat results/tour.txt
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -18,7 +21,7 @@ bench: .venv/.dev
 	$(BIN)/pytest bench --benchmark-only --benchmark-columns=median,iqr,rounds --benchmark-sort=name
 
 targets: .venv/.dev
-	$(BIN)/python -m bench.targets
+	$(BIN)/python -m bench.targets $(PARTS)
 
 compare: .venv/.dev
 	$(BIN)/python -m bench.compare $(JOBS)
@@ -43,9 +46,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.demo: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[plot]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[plot]'
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@

@@ -85,7 +85,7 @@ def last(iterates, steps):
     return collections.deque(itertools.islice(iterates, steps), 1).pop()
 
 
-def stopped_in_time(iterates, problem, most=1500):
+def stopped_in_time(iterates, problem, most=500):
     """The call that takes just the steps that reach `EXACT`, which spares any stopping test."""
     errors = (problem.error(x.reshape(problem.x.shape)) for x in itertools.islice(iterates(), most))
     steps = next((k for k, error in enumerate(errors, 1) if error < EXACT), most)
@@ -204,8 +204,8 @@ def spams_omp(matrix, rows, s, misfit=None):
     """SPAMS's order-recursive OMP on one thread, for unit columns. Sparse, an answer a row."""
     import spams
 
-    stop = {} if misfit is None else {"eps": misfit**2}
-    return spams.omp(rows.T, np.asfortranarray(matrix), L=s, numThreads=1, **stop).T
+    eps = (misfit or 0.0) ** 2  # Left out, it makes every answer in float32 zero.
+    return spams.omp(rows.T, np.asfortranarray(matrix), L=s, eps=eps, numThreads=1).T
 
 
 def spams_l1(matrix, b, misfit, nonneg=False):

@@ -79,6 +79,7 @@ def test_the_peers_solve_what_they_are_timed_on():
     for x in (
         peers.omp_with_gram(dense.matrix, 5)(dense.b),
         peers.spams_omp(dense.matrix, dense.b[None], 5).toarray()[0],
+        peers.spams_omp(np.float32(dense.matrix), np.float32([dense.b]), 5).toarray()[0],
         peers.spams_l1(dense.matrix, dense.b, 1e-6),
     ):
         assert dense.error(x) < 1e-5

@@ -1,6 +1,7 @@
 """Exact sparse recovery"""
 
 import functools
+import time
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +9,7 @@ import scipy.sparse
 import tlambda as tl
 from bench import cases, peers
 from bench.compare.style import OURS, PEER, plain
-from bench.timing import interleaved, seconds, table
+from bench.timing import interleaved, table
 
 ROUNDS, ROWS = (1, 16) if cases.IS_SMALL else (15, 2048)
 
@@ -25,8 +26,9 @@ def best(problem, calls):
     """The setting and call that are exact soonest, or else that come nearest."""
 
     def rank(setting):
+        began = time.process_time()
         error = errors(problem, calls[setting]()).max()
-        return max(error, peers.EXACT), min(seconds(calls[setting]) for _ in range(2))
+        return max(error, peers.EXACT), time.process_time() - began
 
     return (setting := min(calls, key=rank)), calls[setting]
 
@@ -94,7 +96,7 @@ def run(figure):
     figure.set_size_inches(8, 6.5)
     for axes, (title, build) in zip(panels, PROBLEMS.items(), strict=True):
         problem, entries = build()
-        times = interleaved({name: call for name, (_, call) in entries.items()}, ROUNDS, budget=8)
+        times = interleaved({name: call for name, (_, call) in entries.items()}, ROUNDS, budget=4)
         relative = np.array([*times.values()]) / next(iter(times.values()))
         limit = 1e-4 if problem.x.dtype == np.float32 else 10 * peers.EXACT
         for place, (name, (setting, call)) in enumerate(entries.items()):

@@ -11,7 +11,7 @@ from bench.compare.style import OURS
 from bench.timing import interleaved, table
 
 WEIGHTS, STEPS = (
-    ((0.01,), (2, 4)) if cases.IS_SMALL else ((0.001, 0.003, 0.01, 0.03), (5, 10, 25, 50, 100))
+    ((0.01,), (2, 4)) if cases.IS_SMALL else ((0.003, 0.01, 0.03, 0.1), (5, 10, 25, 50))
 )
 PEERS = {
     "sigpy `L1WaveletRecon`": peers.sigpy_wavelets,

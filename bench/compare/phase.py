@@ -22,8 +22,9 @@ def on_a_support(figure):
             errors = [phase_defaults.error(method, noise, seed) for seed in range(PATTERNS)]
             cells[name].append(f"{np.median(errors):.2g} / {np.mean(errors):.2g}")
             spread = place + np.linspace(-0.25, 0.25, PATTERNS)
-            axes.semilogx(errors, spread, ".", color=PEER if place else OURS)
+            axes.plot(errors, spread, ".", color=PEER if place else OURS)
         axes.set(title=f"{noise:.0%} noise", xlabel="true error of each pattern")
+        axes.set_xscale("linear" if noise else "log")
     axes.set_yticks(range(len(METHODS)), METHODS)
     axes.invert_yaxis()
     figure.set_size_inches(10, 3)

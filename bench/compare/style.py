@@ -5,7 +5,6 @@ _COLOURS = {
     "`recover`": OURS,
     '`recover`, effort="fast"': OURS_TOO,
     "`recover`, nonneg=True": "tab:purple",
-    "`recover`, s=None": "tab:pink",
     "SPAMS OMP": "tab:blue",
     "ℓ₁ (SPAMS)": "tab:green",
     "normalised IHT": "tab:brown",
