@@ -89,13 +89,15 @@ class _FourierFit(DataFit):
         frame = self.sampling.frame
         assert isinstance(frame, FourierFrame)
         grid, rows, data = frame.grid, math.prod(frame.shape[:-1]), self._by_view()
-        tables, paired = (frame._taps, frame._read, frame._write), grid.kind == "complex"
+        paired = grid.kind == "complex"
         gain = math.prod(frame.shape) / (2 if grid.kind == "packed" else 1)
         self._shape = (len(data[0]), rows, -1)
         self._calls: list[tuple[slice, Any, Transform]] = []
         for run, size in _runs(len(data[0]), frame):
             transform = grid.transform(size)
-            reals, handles = transform.reals, (plan.handle for plan in transform.plans)
+            bound = frame.transforms(transform)
+            tables = bound.taps, bound.read, bound.write
+            reals, handles = transform.reals, (bound.forward, bound.backward)
             buffers = reals.reshape(size, rows, -1), transform.spectrum, reals.reshape(size, -1)
             parts = tuple(as_reals(part[run]) for part in data)
             arguments = parts, tables, (*buffers, *handles), gain, paired
