@@ -109,6 +109,17 @@ def test_a_support_that_constrains_nothing_is_a_failure(goal):
         assert (result.status, result.converged) == (tl.Status.UNDERDETERMINED, False)
 
 
+def test_a_shrinkwrap_holds_the_threshold_that_it_shows():
+    made, usual = case(0), tl.Shrinkwrap()
+    spelt_out = tl.Shrinkwrap(threshold=0.05, min_sigma=1.5, decay=0.97)
+    first, second, swept = (
+        tl.retrieve_phase(made.measured, made.loose, shrinkwrap=wrap, max_iter=100, seed=0).x
+        for wrap in (usual, spelt_out, True)
+    )
+    assert np.array_equal(first, second)
+    assert not np.array_equal(first, swept)
+
+
 def test_a_looser_support_is_no_merit():
     made = case(0)
     consensus = Consensus(checked_plan(made.measured, made.loose, shrinkwrap=True), 3)

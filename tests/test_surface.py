@@ -12,11 +12,6 @@ DELIBERATE = {
     "0.1.0": [
         # As before, unless no support is given, which that release did not allow.
         "tlambda phase --starts: its default has changed",
-        "tlambda.retrieve_phase: the default of shrinkwrap has changed",
-        # A correction: with the fixed ones, the support filled the array behind a beamstop.
-        "tlambda.Shrinkwrap: the default of threshold has changed",
-        "tlambda.Shrinkwrap: the default of min_sigma has changed",
-        "tlambda.Shrinkwrap: the default of decay has changed",
     ]
 }
 

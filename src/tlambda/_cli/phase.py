@@ -54,7 +54,7 @@ class _Retrievals(Batch):
             _checks.integer("--max-iter", options.max_iter, 1)
         if options.sparsity is not None and (options.shrinkwrap or options.threshold is not None):
             raise ValueError("--shrinkwrap and --threshold only go with --support, not --sparsity")
-        self._shrinkwrap = Shrinkwrap(threshold=options.threshold)
+        self._fixed = None if options.threshold is None else Shrinkwrap(threshold=options.threshold)
         self.patterns = Patterns(options)
         self._needs_support = options.sparsity is None and self.patterns.support is None
         if options.starts is None:
@@ -75,14 +75,13 @@ class _Retrievals(Batch):
             constraint = Support(
                 autocorrelation_support(measured) if mask is None else mask, **kind
             )
-        shrinks = options.shrinkwrap or options.threshold is not None or self._needs_support
         return checked_plan(
             measured,
             constraint,
             method=self._method,
             goal=options.goal,
             max_iter=options.max_iter,
-            shrinkwrap=self._shrinkwrap if shrinks else False,
+            shrinkwrap=self._fixed or options.shrinkwrap or self._needs_support,
         )
 
     def retrieve(self, plan: Plan, **watching: Any) -> PhaseResult:

@@ -9,7 +9,7 @@ from tlambda import _checks
 from tlambda._methods import HIO, checked_method
 from tlambda._phase.pattern import autocorrelation_support, checked_magnitudes
 from tlambda._phase.schedule import Schedule, checked_stages, near_a_solution, on_a_support
-from tlambda._phase.shrinkwrap import Shrinkwrap
+from tlambda._phase.shrinkwrap import Shrinkwrap, Sweep
 from tlambda._sets.base import Set
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
@@ -62,15 +62,15 @@ def checked_plan(
     goal: Any = None,
     max_iter: Any = None,
     restart: Any = None,
-    shrinkwrap: Any = None,
+    shrinkwrap: Any = False,
     outer: Any = "constraint",
     callback: Any = None,
 ) -> Plan:
     magnitudes = checked_magnitudes(magnitudes)
-    if shrinkwrap is None:
-        shrinkwrap = constraint is None
     if not isinstance(shrinkwrap, Shrinkwrap):
-        shrinkwrap = Shrinkwrap() if _checks.flag("shrinkwrap", shrinkwrap) else None
+        shrinkwrap = (
+            Sweep() if _checks.flag("shrinkwrap", shrinkwrap) or constraint is None else None
+        )
     if constraint is None:
         constraint = Support(autocorrelation_support(magnitudes))
     if not isinstance(constraint, Set):

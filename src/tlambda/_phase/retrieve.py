@@ -38,7 +38,7 @@ def retrieve_phase(
     goal: float | None = None,
     max_iter: int | None = None,
     restart: int | None = None,
-    shrinkwrap: Shrinkwrap | bool | None = None,
+    shrinkwrap: Shrinkwrap | bool = False,
     outer: str = "constraint",
     callback: Callable[[Any], object] | None = None,
     workers: int | None = None,
@@ -52,7 +52,7 @@ def retrieve_phase(
         The measurements.
     constraint
         Usually a `Support` or a `Sparse`; any of the package's sets will do. Without one, the
-        search begins on `autocorrelation_support`, with shrinkwrap.
+        search begins on `autocorrelation_support`, and always uses shrinkwrap.
     method
         One method, or pairs of a method and its steps, which repeat until `max_iter`. For a
         `Support`, by default HIO, then T_λ with a falling λ, then error reduction. Otherwise
@@ -72,7 +72,8 @@ def retrieve_phase(
         With a goal, a start draws new phases when it stalls or has not reached the goal in this
         many steps, and then waits a fifth longer. By default 1,000 for a `Sparse`; 0 is never.
     shrinkwrap
-        True or a `Shrinkwrap`, to tighten a loose `Support` as the image appears.
+        Tighten a loose `Support` as the image appears. True tries a range of thresholds and keeps
+        the best support; a `Shrinkwrap` holds one threshold.
     outer
         Which set is T₁: "constraint" or "magnitudes".
     callback

@@ -10,12 +10,12 @@ from tlambda import _checks
 from tlambda._types import Array
 from tlambda.kernels._support import mark_bright
 
-# Shares of the run, and the default threshold then. A high one finds the object behind a beamstop,
+# Shares of the run, and the sweep's threshold then. A high one finds the object behind a beamstop,
 # where a low one lets the background in. A low one then gives it back its faint parts, and the way
 # up again tries ever tighter supports, which noisy and complex images need.
 _PROGRESS = (0.1, 0.25, 0.4, 0.5, 0.6, 0.8)
 _THRESHOLDS = (0.2, 0.1, 0.05, 0.005, 0.06, 0.2)
-_SHARPEST_AT = 0.3
+_SHARPEST, _SHARPEST_AT = 0.5, 0.3  # the blur in pixels, from that share on
 _WIDEST = 0.8  # of the pixels that the data could just determine
 _NEIGHBOURS = np.ones(3, np.float32)
 
@@ -28,37 +28,35 @@ class Shrinkwrap:
     exceeds `threshold` times its peak. The Gaussian blur starts `sigma` pixels wide and narrows
     by the factor `decay` an update, down to `min_sigma`.
 
-    By default the blur narrows to 0.5 pixels, the threshold falls from 0.2 to 0.005 and rises
-    again, and the last fifth of the run goes back to the support that fitted best for its size.
-    A given `threshold` holds throughout, by default with ``min_sigma=1.5, decay=0.97``.
+    One threshold does not suit every pattern: behind a beamstop, try 0.2. ``shrinkwrap=True``
+    needs no such choice, as it varies the threshold and keeps the best support.
     """
 
-    threshold: float | None = None
+    threshold: float = 0.05
     every: int = 20
     sigma: float = 3.0
-    min_sigma: float | None = None
-    decay: float | None = None
+    min_sigma: float = 1.5
+    decay: float = 0.97
 
     def __post_init__(self) -> None:
-        if self.threshold is not None:
-            _checks.number("threshold", self.threshold, 0.0, 1.0, "()")
+        _checks.number("threshold", self.threshold, 0.0, 1.0, "()")
         object.__setattr__(self, "every", _checks.integer("every", self.every, 1))
         _checks.number("sigma", self.sigma)
-        if self.min_sigma is not None:
-            _checks.number("min_sigma", self.min_sigma)
-        if self.decay is not None:
-            _checks.number("decay", self.decay, 0.0, 1.0, "(]")
+        _checks.number("min_sigma", self.min_sigma)
+        _checks.number("decay", self.decay, 0.0, 1.0, "(]")
 
-    def _threshold_at(self, progress: float) -> float:
-        return self.threshold or math.exp(np.interp(progress, _PROGRESS, np.log(_THRESHOLDS)))
+    def _blur_and_threshold(self, done: int, progress: float) -> tuple[float, float]:
+        sigma = self.sigma * self.decay ** (done // self.every - 1)
+        return max(sigma, min(self.sigma, self.min_sigma)), self.threshold
 
-    def _sigma_at(self, progress: float, update: int) -> float:
-        least, decay = (1.5, 0.97) if self.threshold else (0.5, None)
-        least = min(self.sigma, least if self.min_sigma is None else self.min_sigma)
-        if decay := self.decay or decay:
-            return max(self.sigma * decay ** (update - 1), least)
+
+class Sweep(Shrinkwrap):
+    """``shrinkwrap=True``: it tries many thresholds, and ends on the support that fitted best."""
+
+    def _blur_and_threshold(self, done: int, progress: float) -> tuple[float, float]:
         way = min(progress / _SHARPEST_AT, 1.0)
-        return self.sigma ** (1 - way) * max(least, min(self.sigma, 0.1)) ** way
+        threshold = math.exp(np.interp(progress, _PROGRESS, np.log(_THRESHOLDS)))
+        return self.sigma ** (1 - way) * _SHARPEST**way, threshold
 
 
 def handicapped(error: float, mask: Array, most_pixels: float) -> float:
@@ -97,7 +95,7 @@ class ShrinkingSupport:
         if done == 0 or done % settings.every:
             return False
         progress = ((done - 1) % self._period + 1) / self._period
-        if settings.threshold is None:
+        if isinstance(settings, Sweep):
             is_late = progress >= _PROGRESS[-1]
             if is_late and self._best is None and not self.is_too_wide:
                 return False
@@ -106,8 +104,8 @@ class ShrinkingSupport:
                 _, self.mask, iterate[...] = self._best
                 self._best, self.is_too_wide = None, False
                 return True
-        sigma = settings._sigma_at(progress, done // settings.every)
-        self.mask, count, blurred = bright_part(image, sigma, settings._threshold_at(progress))
+        sigma, threshold = settings._blur_and_threshold(done, progress)
+        self.mask, count, blurred = bright_part(image, sigma, threshold)
         most = max(int(_WIDEST * self._most_pixels), 1)
         self.is_too_wide = count > most
         if self.is_too_wide:  # Held at that size, it may yet recover.
