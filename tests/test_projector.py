@@ -13,7 +13,7 @@ from reference import assert_close, random, tolerance
 from strategies import random_mask, seeds, shapes
 
 import tlambda as tl
-from tlambda.kernels import project
+from tlambda.kernels import project_fourier
 
 
 @given(seeds, shapes, st.sampled_from([np.float64, np.complex64]), st.booleans())
@@ -24,7 +24,7 @@ def test_it_is_the_projection_and_outlives_its_set(rng, shape, dtype, centered):
     projector = tl.Affine(tl.PartialFourier(mask, real=is_real, centered=centered), b).projector()
     expected = reference.fourier_projector(mask, b, is_real, centered=centered)(x)
     flat = x.reshape(-1)
-    project(projector, flat, flat)
+    project_fourier(projector, flat, flat)
     assert_close(x, expected, tolerance(dtype))
 
 
@@ -34,7 +34,7 @@ def test_it_runs_without_the_gil_and_is_not_pickled():
     mask, b = problem.mask, problem.b
     del problem
     gc.collect()
-    numba.njit(lambda p, y: project(p, np.zeros_like(y), y), nogil=True)(projector, y)
+    numba.njit(lambda p, y: project_fourier(p, np.zeros_like(y), y), nogil=True)(projector, y)
     assert_close(np.fft.fft2(y.reshape(32, 32))[mask], b)
     with pytest.raises(TypeError, match="Affine instead"):
         pickle.dumps(projector)

@@ -15,6 +15,7 @@ from tlambda.kernels._greedy import CANCELLING
 
 # Evening out rows also blows up their rounding, by about as much as they may differ unnoticed.
 _EVENED_LENIENCE = 300
+_UNCONFIRMED = 1.2  # An answer that no step confirmed must be better by this factor.
 
 
 @dataclass(frozen=True)
@@ -133,19 +134,13 @@ class Case:
             )
         return found
 
-    def offer(self, found: Answers, favour: Array | float = 1.0) -> None:
-        """Keep the better answer to each row, charged with the iterations of both.
-
-        The new one wins with a misfit up to `favour` times as large.
-        """
+    def offer(self, found: Answers) -> None:
+        """Keep the better answer to each row, charged with the iterations of both."""
         new, old = found.outcomes, self.best.outcomes
         if not np.count_nonzero(spent := old["iterations"]):
             self.best = found
             return
-        wins = (
-            self._costs(new)
-            < self._costs(old) * np.where(old["converged"], 1 - 1e-9, 1 + 1e-9) * favour
-        )
+        wins = self._costs(new) < self._costs(old) * (1 - 1e-9)
         tests = [(new["misfit"] <= self.ceilings, old["misfit"] <= self.ceilings)]
         tests.append((new["is_exact"], old["is_exact"]))
         if self.terms.fewest:
@@ -177,7 +172,8 @@ class Case:
 
     def _costs(self, outcomes: Array) -> Array:
         """Entries that cancel must lower the misfit in proportion to their squares."""
-        return np.fmin(outcomes["misfit"] * np.clip(self._cancellation(outcomes), 1, 1e100), np.inf)
+        costs = outcomes["misfit"] * np.clip(self._cancellation(outcomes), 1, 1e100)
+        return np.fmin(costs * np.where(outcomes["converged"], 1, _UNCONFIRMED), np.inf)
 
     def _merit(self, answers: Answers) -> Array:
         return np.where(answers.outcomes["feasible"], -answers.counts, -np.inf)

@@ -27,7 +27,7 @@ class Projector(NamedTuple):
 
 
 @kernel
-def project(projector: Projector, x: Array, out: Array) -> None:
+def project_fourier(projector: Projector, x: Array, out: Array) -> None:
     """Write the nearest signal to `x` that has the measured Fourier samples to `out`.
 
     `projector` comes from `Affine.projector`, and serves one thread at a time. The arrays are

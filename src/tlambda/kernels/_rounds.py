@@ -170,7 +170,7 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
             step = max(rules.usual_step, step / 2)
         is_refining = needs_wide and count > 0 and misfit < best / 4
         # Entries that cancel wildly, and hardly help, are not worth the long fits that they need.
-        has_given_up = rules.diagonal * size * size > _WILD**2 * energy and misfit > best / 2
+        is_wild = rules.diagonal * size * size > _WILD**2 * energy and misfit > best / 2
         best = min(best, misfit)
         noise = np.sqrt(misfit * rules.diagonal / rules.rank)
         found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
@@ -184,7 +184,7 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
             converged |= count == 0
             if converged:
                 break
-        if has_given_up or not change < np.inf:
+        if (is_wild and end > count) or not change < np.inf:
             break
 
         has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
