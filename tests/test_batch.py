@@ -46,6 +46,8 @@ def test_the_sparse_form(capsys):
     assert np.array_equal(batch.to_sparse().toarray(), batch.x.reshape(5, -1))
     assert "5/5" in capsys.readouterr().err
     assert tl.recover_batch(problem.op, problem.b[:0], 9).x.shape == (0, 8, 66)
+    assert tl.recover_batch(problem.op, problem.b[:0], 9).indices.shape == (0, 9)
+    assert tl.recover_batch(problem.op, problem.b, 9, max_iter=10**30).feasible.all()
     assert not tl.recover_batch(problem.op, problem.b, 0).x.any()
 
 

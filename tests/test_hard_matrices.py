@@ -38,6 +38,16 @@ def test_a_heavy_row_with_noise_in_proportion(rng):
     assert_close(found, problem.x, 0.01)
 
 
+@pytest.mark.parametrize("decades", [2, 7])
+@pytest.mark.parametrize("units", [1, np.geomspace(1, 50, 200)])
+def test_a_small_random_matrix_that_is_ill_conditioned(rng, decades, units):
+    problem = tl.problems.gaussian(60, 200, 8, batch=10)
+    left, _, right = np.linalg.svd(problem.matrix, full_matrices=False)
+    matrix = left * np.logspace(0, -decades, 60) @ right
+    matrix *= units / np.linalg.norm(matrix, axis=0)
+    assert_close(tl.recover_batch(matrix, problem.x @ matrix.T, 8).x, problem.x, 1e-8)
+
+
 def test_a_row_that_is_only_rounding(rng):
     x, frequencies = np.zeros(128), np.r_[64, rng.choice(np.arange(1, 64), 24, replace=False)]
     x[[3, 40, 99]] = 1, -2, 3

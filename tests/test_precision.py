@@ -43,6 +43,15 @@ def test_amplitudes_over_twelve_decades(problem, spare, scale):
     assert_close(result.x, x, 2e-14)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-9])
+def test_a_loose_rtol_still_reports_the_true_residual(noise):
+    problem = fourier((32, 32), 200, 12, noise=noise)
+    result = tl.recover(problem.op, problem.b, 12, rtol=1e-5)
+    true = np.linalg.norm(problem.op.forward(result.x) - problem.b) / np.linalg.norm(problem.b)
+    assert result.residual == pytest.approx(true, abs=1e-14)
+    assert result.feasible == (noise == 0)
+
+
 @pytest.mark.parametrize("kind", ["fourier", "matrix"])
 @pytest.mark.parametrize("width", [3, 4])
 def test_an_ill_conditioned_support_is_fitted_in_double_precision(rng, kind, width):

@@ -129,10 +129,29 @@ class _Columns(MatrixDictionary):
         return relative_coherence(largest, squares.mean(), self.equations, len(atoms), self.dtype)
 
     @functools.cached_property
+    def whitens_to_random(self) -> bool:
+        """The products of random atoms are Gaussian; those of real ones have heavier tails."""
+        atoms = self._unit_factorisation[0].rows.T[self.live()].astype(self.narrow_dtype)
+        atoms /= np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), 1e-15)
+        (n, m), step = atoms.shape, 1 + len(atoms) // 128
+        squares = np.abs(atoms[::step].conj() @ atoms.T) ** 2
+        squares[np.arange(len(squares)), np.arange(0, n, step)] = 0
+        by_chance = 2 * m / (m + 1) if self.dtype.kind == "c" else 3 * m / (m + 2)
+        bound = by_chance * (1.04 + 12 / math.sqrt(squares.size)) * squares.mean() ** 2
+        return bool(np.vdot(squares, squares) / squares.size <= bound)
+
+    @functools.cached_property
     def whitened(self) -> Dictionary:
-        factors = Factorisation(self._matrix_as_known(), self.row_weights)
-        whitener = factors.whitener / factors.scale
-        return _Restated(factors.rows, lambda c: c[:, : len(whitener)] @ whitener, is_tight=True)
+        factors, gain = self._unit_factorisation
+        whitener = factors.whitener / (factors.scale * gain)
+        return _Restated(
+            factors.rows, self.dtype, lambda c: c[:, : len(whitener)] @ whitener, is_tight=True
+        )
+
+    @functools.cached_property
+    def _unit_factorisation(self) -> tuple[Factorisation, float]:
+        """That of the atoms, up to this factor."""
+        return Factorisation(self._matrix_as_known(), self.row_weights), 1.0
 
     def _matrix_as_known(self) -> Array:
         return self.columns[:, : self.equations].T
@@ -150,6 +169,13 @@ class DenseDictionary(_Columns):
         if sizes.max() > _UNEVEN_ROWS * sizes[sizes > 0].min():
             self.row_weights = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
 
+    @functools.cached_property
+    def _unit_factorisation(self) -> tuple[Factorisation, float]:
+        factors = self.factors[self.live()]
+        if self.row_weights is None and np.ptp(factors) < 1e-14 * factors[0]:
+            return self._factorisation(), float(factors[0])  # The gaps will need that one anyway.
+        return super()._unit_factorisation
+
     def _matrix_as_known(self) -> Array:
         """In single precision if M is, so that its rounding does not count towards the rank."""
         matrix = super()._matrix_as_known()
@@ -165,7 +191,9 @@ class DenseDictionary(_Columns):
         if (weights := self.row_weights) is None:
             return None
         matrix = super()._matrix_as_known() * weights[:, None]
-        return _Restated(matrix, lambda c: c[:, : weights.size] * weights, is_tight=False)
+        return _Restated(
+            matrix, self.dtype, lambda c: c[:, : weights.size] * weights, is_tight=False
+        )
 
     def twins(self, nonneg: bool) -> Array | bool:
         if nonneg not in self._twins:
@@ -188,8 +216,10 @@ class DenseDictionary(_Columns):
 class _Restated(_Columns):
     """Its data are the samples of its parent, to which `change` does what was done to the rows."""
 
-    def __init__(self, matrix: Array, change: Callable[[Array], Array], is_tight: bool) -> None:
-        super().__init__(matrix, False, np.promote_types(matrix.dtype, float), is_tight)
+    def __init__(
+        self, matrix: Array, dtype: DType, change: Callable[[Array], Array], is_tight: bool
+    ) -> None:
+        super().__init__(matrix, False, dtype, is_tight)
         self._change = change
 
     def problems(self, b: Array) -> Problems:

@@ -86,6 +86,11 @@ class Dictionary(ABC):
         """How alike the atoms are, over what random ones would be."""
         return 1.0
 
+    @property
+    def whitens_to_random(self) -> bool:
+        """Whether the atoms are alike only through their rows, as a mixed random matrix's are."""
+        return False
+
     @abstractmethod
     def problems(self, b: Array) -> Problems:
         """Its arrays may be scratch, until this thread's next call."""
@@ -144,4 +149,4 @@ class Dictionary(ABC):
 def relative_coherence(largest: float, mean_square: float, m: int, n: int, dtype: DType) -> float:
     """From an atom's largest and mean squared products with the others, all of unit norm."""
     by_chance = math.sqrt((1 if dtype.kind == "c" else 2) * math.log(n + 1) / m)
-    return max(largest / min(by_chance, 0.7), math.sqrt(mean_square * m))
+    return max(largest / min(by_chance, 0.7), 1.15 * math.sqrt(mean_square * m))

@@ -138,6 +138,10 @@ class RecoveryBatch(Batch):
 
     def finish(self, columns: Columns) -> Columns:
         """Chunks of different widths were padded with index 0, but a row's must be distinct."""
+        if self.total == 0:
+            return columns | {
+                name: columns[name].reshape(0, self.width) for name in ("indices", "values")
+            }
         if self._demands.s is not None and not isinstance(self._demands.s, np.ndarray):
             return columns
         indices, dtype = columns["indices"], columns["values"].dtype

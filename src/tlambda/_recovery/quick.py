@@ -36,6 +36,7 @@ def rounds(
     rules = Rules(
         terms.nonneg,
         terms.rtol,
+        min(terms.rtol, terms.rounding) < 1e-6,
         terms.max_iter if most_rounds is None else min(most_rounds, terms.max_iter),
         max(safe, usual / 2) if descend else max(usual, 1 / dictionary.diagonal),
         usual,

@@ -31,7 +31,7 @@ class Settings:
             _checks.flag("nonneg", nonneg),
             _checks.choice("effort", effort, EFFORTS),
             None if rtol is None else _checks.number("rtol", rtol, 0.0, 1.0, "()"),
-            _checks.integer("max_iter", max_iter, 1),
+            min(_checks.integer("max_iter", max_iter, 1), 2**62),
         )
 
     def signal_dtype(self, op: Operator, data: DType) -> DType:

@@ -111,4 +111,5 @@ def _is_a_sparse_code(case: Case) -> bool:
     """Few measurements by similar atoms, as of image patches, hide no exact signal to dig for."""
     dictionary = case.dictionary
     is_few = dictionary.rank < min(_FEW_MEASUREMENTS, dictionary.size)
-    return is_few and dictionary.is_coherent and case.terms.effort != "thorough"
+    is_code = is_few and case.terms.effort != "thorough" and dictionary.is_coherent
+    return is_code and not dictionary.whitens_to_random

@@ -45,7 +45,7 @@ class Affine(Set):
             self._op._warn_unless_real(self._b, stacklevel=2)
 
     def projector(self) -> Projector:
-        """The projection on Fourier samples, for `tlambda.kernels.project_fourier` in your own Numba loop.
+        """The projection for `tlambda.kernels.project_fourier`, to call from your own Numba loop.
 
         It has its own buffers and plans, so make one for each thread. Its signals have the
         precision of `b`, and are real if the operator says so.

@@ -40,6 +40,7 @@ _ILL_CONDITIONED = 1e-4  # a curvature at which single precision refines too slo
 class Rules(NamedTuple):
     nonneg: bool
     rtol: float
+    needs_wide: bool  # Single precision cannot judge the answer.
     most_rounds: int
     first_step: float  # μ. A long one (λ near 1) finds the support sooner, but can cycle.
     usual_step: float
@@ -133,8 +134,8 @@ def _drop_rounding(a: Array, count: int, tolerance: float, error: float) -> None
 @helper
 def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: Array) -> None:
     at, a, r = slots.at, slots.vectors[VALUE], slots.samples[0]
-    rtol, needs_wide = rules.rtol, rules.rtol < 1e-6
-    exact = rtol / (30 if needs_wide else 8)
+    rtol, needs_wide = rules.rtol, rules.needs_wide
+    exact = min(rtol, 1e-12) / 30 if needs_wide else rtol / 8
     c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
     source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
     for k in range(count):
@@ -201,12 +202,12 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         _reseat(view, slots, count, found, end, source == STORED)
         count = found
         is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
-        accuracy = rtol / 200 if is_wide else 2e-8  # no better than the remainder was
+        accuracy = exact / 7 if is_wide else 2e-8  # no better than the remainder was
         least_slope = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
         vanished = 1e-6 * misfit + (0.0 if is_wide else 1e-13 * energy)
         how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope, vanished)
         expected, flattest = fit(view, slots, count, expected, how, watch)
-        _drop_rounding(a, count, rtol / 4, 2e-6 * change)
+        _drop_rounding(a, count, 7.5 * exact if needs_wide else rtol / 4, 2e-6 * change)
         was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
         is_wide |= needs_wide and (not has_moved or expected < vanished)
         is_wide |= needs_wide and expected < 1e-9 * energy
