@@ -52,6 +52,14 @@ def test_an_image_without_a_basis_fails(command, mri):
     assert (code, "--basis haar" in err) == (3, True)
 
 
+def test_maps_of_other_channels_fail(command, mri):
+    maps = coil_maps(mri[0].shape)
+    np.save("c.npy", kspace(maps * mri[0]) * mri[1])
+    np.save("s.npy", maps * (-1) ** np.arange(len(maps))[:, None, None])
+    code, _, err = command(f"{MRI} --data c.npy --maps s.npy --basis haar")
+    assert (code, "Check that --maps are those" in err) == (3, True)
+
+
 @pytest.mark.parametrize("files", ["--data c.npy --maps s.npy", "--data c.mat:c --maps c.mat:s"])
 def test_coils_first_or_last(command, mri, files):
     image, mask, op = mri

@@ -42,6 +42,7 @@ def spectra(rng, *counts):
     x = np.zeros((*counts, 128), complex)
     x[..., [9, 40, 43, 100]] = 2 + random(rng, (*counts, 4), complex)
     times = rng.choice(128, 40, replace=False)
+    times[times.argmin()] = 0
     op = tl.PartialFourier.from_indices(128, times, inverse=True, norm="ortho")
     return x, op, np.fft.ifft(x, norm="ortho")[..., times]
 
@@ -217,7 +218,20 @@ def test_wrongly_posed_problems_are_named(rng):
         tl.reconstruct(op, op.forward(image))
     assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match="real signal"):
-        tl.reconstruct_batch(op, [op.forward(1j * image)], basis=HAAR, nonneg=True)
+        tl.reconstruct_batch(op, [op.forward(np.exp(0.5j) * image)], basis=HAAR, nonneg=True)
+    with pytest.warns(UserWarning, match="misses 100%.*`nonneg`"):
+        tl.reconstruct(op, op.forward(-abs(image)), basis=HAAR, nonneg=True)
+
+
+def test_masks_that_cannot_see_the_signal_are_named(rng):
+    image, lines = scan(rng)[0], np.arange(64)[:, None] + np.zeros(64, int)
+    image = np.resize(image, (64, 64))
+    for mask, message in [(lines % 2 == 0, "periodic"), (lines > 0, "zero frequency")]:
+        op = tl.PartialFourier(mask)
+        with pytest.warns(UserWarning, match=message):
+            tl.reconstruct(op, op.forward(image), basis=HAAR)
+    op = tl.PartialFourier((lines % 2 == 0) | (lines == 1))
+    assert tl.reconstruct(op, op.forward(image), basis=HAAR).converged
 
 
 @pytest.mark.parametrize("basis", [None, HAAR])

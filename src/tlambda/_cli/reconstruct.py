@@ -12,13 +12,15 @@ from tlambda import _checks
 from tlambda._cli import hints, inputs, measurements, plots
 from tlambda._cli.cluster import dask_client
 from tlambda._cli.measurements import Measurements
+from tlambda._cli.messages import with_flags
 from tlambda._cli.outputs import Outputs
 from tlambda._cli.reconstruct_plot import draw
 from tlambda._cli.stacks import digest
 from tlambda._files.variable import FileError
 from tlambda._machine import worker_count
+from tlambda._operators.base import Operator
 from tlambda._reconstruction.batch import ReconstructionBatch
-from tlambda._reconstruction.doubts import needs_a_basis, warn_of_doubts
+from tlambda._reconstruction.doubts import misfit_fault, warn_of_doubts
 from tlambda._reconstruction.job import Job
 from tlambda._reconstruction.model import Model, Settings
 from tlambda._reconstruction.single import checked_job
@@ -107,6 +109,14 @@ def _outputs(options: Namespace, found: Measurements, model: Model) -> Outputs:
     return outputs
 
 
+def _misfit_advice(
+    options: Namespace, op: Operator, model: Model, data: Array, residual: float
+) -> str | None:
+    if (fault := misfit_fault(op, model, data, residual)) is None:
+        return None
+    return _NEEDS_A_BASIS if model.settings.basis is None else with_flags(fault, options)
+
+
 def _single(options: Namespace, given: _Inputs) -> bool:
     if options.scheduler:
         warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
@@ -118,7 +128,7 @@ def _single(options: Namespace, given: _Inputs) -> bool:
     outputs.save(answer)
     outputs.plot(draw, job.model, zero_filled, answer["x"][None])
     problem = found.op, job.model, _checks.array("--data", found.rows[0:1]), answer["residual"]
-    advice = _NEEDS_A_BASIS if needs_a_basis(*problem) else None
+    advice = _misfit_advice(options, *problem)
     if advice is None:
         warn_of_doubts(*problem, stacklevel=1)
     if status != Status.CONVERGED:
@@ -146,8 +156,8 @@ def _batch(options: Namespace, given: _Inputs) -> bool:
     advice = f"{failed.size} of {batch.total} problems are not solved" if failed.size else None
     if unsettled := np.count_nonzero(status == Status.MAX_ITER):
         advice = f"{advice}; for {unsettled}, {_UNSETTLED}"
-    if np.isfinite(residual).any() and needs_a_basis(*batch.worst_problem(columns)):
-        advice = advice or _NEEDS_A_BASIS
+    if np.isfinite(residual).any():
+        advice = advice or _misfit_advice(options, *batch.worst_problem(columns))
     summary = {
         "problems": batch.total,
         "converged": batch.total - failed.size,
