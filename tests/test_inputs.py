@@ -92,6 +92,20 @@ def test_a_first_column_that_counts_is_asked_about():
         assert load("--matrix M.csv --data mb.npy").op.signal_shape == (17,)
 
 
+@pytest.mark.parametrize("labels", [np.arange(10) / 10, 400 - np.arange(10) ** 2])
+def test_a_named_index_that_is_sorted_is_pointed_out(labels):
+    pd.DataFrame(M, pd.Index(labels, name="t")).add_prefix("c").to_csv("M.csv")
+    with pytest.warns(UserWarning, match="--matrix M.csv.*sorted.*--index-column yes"):
+        assert load("--matrix M.csv --data mb.npy").op.signal_shape == (17,)
+    assert np.array_equal(load("--matrix M.csv --data mb.npy --index-column yes").op._matrix, M)
+    assert load("--matrix M.csv --data mb.npy --index-column no").op.signal_shape == (17,)
+
+
+def test_quadrature_may_come_first():
+    save("b.csv", B.imag, B.real, header="Q,I")
+    assert_close(load("--mask mask.npy --data b.csv").rows[:][0], B)
+
+
 def test_coordinates_that_count_are_data():
     coordinates = np.c_[np.arange(10), RNG.integers(0, 12, 10)]
     save("k.csv", coordinates, header="row,col", form="%d")

@@ -31,6 +31,8 @@ def _words(line: str) -> list[str]:
 
 def _roles(line: str) -> list[str]:
     words = _words(line)
+    if sorted(words) == ["i", "q"]:  # in phase and in quadrature
+        return ["real" if word == "i" else "imaginary" for word in words]
     roles = [role for word in words for role, pattern in _ROLES.items() if pattern.fullmatch(word)]
     if roles == ["angle"] and "r" in (words[0], words[-1]):  # Only beside an angle is r a radius.
         return ["modulus", "angle"] if words[0] == "r" else ["angle", "modulus"]

@@ -17,7 +17,7 @@ from tlambda._files.text_values import line_of_row, read_values
 from tlambda._files.variable import FileError
 from tlambda._types import Array
 
-_CELLS_SEEN_OF_A_ROW = 50
+_CELLS_SEEN_OF_A_ROW, _ROWS_SEEN = 50, 1000
 # So many numbers in step are seldom chance, and so many hardly ever.
 _SUSPICIOUS, _CONVINCING = 4, 8
 
@@ -116,22 +116,40 @@ def _are_evenly_spaced(cells: list[str]) -> bool:
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
 
 
+def _counts_the_rows(values: Array) -> bool:
+    if min(values.shape) < 2 or (start := values[0, 0].real) not in (0, 1):
+        return False
+    is_last = values[-1, 0] == start + len(values) - 1
+    return bool(is_last and np.array_equal(values[:, 0], start + np.arange(len(values))))
+
+
+def _is_like_an_axis(values: Array, is_named: bool) -> bool:
+    """Whether the first column moves one way, evenly or under a name, while others do not."""
+    if len(values) < _CONVINCING or values.shape[1] < 3:
+        return False
+    with np.errstate(all="ignore"):
+        steps = np.diff(values[:_ROWS_SEEN, :_CELLS_SEEN_OF_A_ROW].real, axis=0)
+        is_sorted = np.abs(np.sign(steps).sum(axis=0)) == len(steps)
+        is_even = np.allclose(steps[:, 0], steps[0, 0], rtol=0.01, atol=0)
+    return bool(is_sorted[0] and not is_sorted.all() and (is_even or is_named))
+
+
 def _first_column(
     values: Array, layout: TextLayout, skipped: int, options: TextOptions
 ) -> tuple[int, tuple[Doubt, ...]]:
-    """Whether to skip a first column that counts the rows, where nothing names it an index."""
-    if values.shape[1] < 2 or (start := values[0, 0].real) not in (0, 1):
-        return 0, ()
-    if len(values) < 2 or values[-1, 0] != start + len(values) - 1:
-        return 0, ()
-    if not np.array_equal(values[:, 0], start + np.arange(len(values))):
+    """Whether to skip a first column that may label the rows, where nothing names it an index."""
+    is_counter = _counts_the_rows(values)
+    if not (is_counter or _is_like_an_axis(values, bool(layout.names))):
         return 0, ()
     if options.index_column is not None:
         return int(options.index_column), ()
+    looks = "counts the rows" if is_counter else "is sorted, like times or labels, but read as data"
     message = (
-        "its first column counts the rows. If it is an index, pass --index-column yes; "
+        f"its first column {looks}. If it is an index, pass --index-column yes; "
         "if it is data, --index-column no"
     )
+    if not is_counter:
+        return 0, (Doubt(message, "warning"),)
     rows, left = layout.rows[skipped:], layout.span.start
     fewest = _SUSPICIOUS if have_fractions(rows, left + 1) else _CONVINCING
     if len(values) >= fewest and counts([cells[left] for _, cells in rows]):
