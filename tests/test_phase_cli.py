@@ -7,6 +7,7 @@ from reference import assert_close
 
 import tlambda as tl
 from bench.phase_objects import case
+from tlambda._cli.phase import _fault
 
 X = case(0, shape=(32, 32)).x
 COUNTS = np.abs(np.fft.fftshift(np.fft.fft2(X))) ** 2
@@ -85,6 +86,29 @@ def test_bad_frames_are_skipped_and_named(command, workers):
     assert result["status"].tolist() == [5, 0, 5, 5, 0]
     assert np.isnan(result["x"][[0, 2, 3]]).all()
     assert_is_the_object(result["average"][4], 2)
+
+
+@pytest.mark.parametrize(
+    ("residuals", "is_trusted"),
+    [([0.01, 0.04], True), ([0.18, 0.37], True), ([0.01, 0.02], False), ([0.3, 0.38], False)],
+)
+def test_one_start_far_ahead_of_the_rest_needs_no_second(residuals, is_trusted):
+    row = {"status": tl.Status.MAX_ITER, "agreement": 0.7, "good_starts": [True, False]}
+    fault = _fault(row | {"residual": residuals[0], "start_residuals": residuals}, None, False)
+    assert (fault is None) == is_trusted
+
+
+def test_a_goal_on_a_support_that_was_not_given_still_needs_agreement(command, rng):
+    np.save("counts.npy", COUNTS * rng.exponential(size=COUNTS.shape))
+    code, output, errors = command(f"{PHASE} counts.npy --centered --goal 0.5")
+    assert (code, "goal_reached" in output, "do not agree" in errors) == (3, True, True)
+    assert command(f"{GIVEN} --goal 0.5 --starts 4")[0] == 0
+
+
+def test_too_many_dimensions_name_the_file(command):
+    np.save("many.npy", np.ones((3, 3, 3, 3)))
+    code, _, errors = command(f"{PHASE} many.npy")
+    assert (code, "--intensities many.npy has shape" in errors) == (2, True)
 
 
 @pytest.mark.parametrize("shape", [(64,), (24, 24), (10, 10, 10)])

@@ -39,6 +39,11 @@ class Patterns:
         self.paths: list[Path] = [source.path, *(mask.path for mask, _ in detector + drawn)]
         self.support = drawn[0][1] if drawn else None
         layout = _layout(options, source, detector if options.crop else detector + drawn, drawn)
+        if not 1 <= len(layout.item) <= 3:
+            raise FileError(
+                f"{source.label} has shape {source.shape}, but a pattern has 1 to 3 dimensions; "
+                "for a stack, pass --batch-axis"
+            )
         self._known = np.all([mask for _, mask in detector], axis=0) if detector else None
         if self._known is not None and not self._known.any():
             raise FileError("--bad-pixels leaves none of the pixels of --known")

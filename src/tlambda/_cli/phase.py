@@ -40,7 +40,8 @@ _WITH_PARAMETER: dict[str, Callable[[float], _methods.Method]] = {
     "hio": _methods.HIO,
 }
 _STARTS_WITHOUT_SUPPORT = 4
-_CLEAR_LEAD = 3  # A start with this many times less error than the next needs no second.
+# A start needs no second if the next has so many times its error, or on noisy data so much more.
+_CLEAR_RATIO, _CLEAR_GAP = 3, 0.1
 
 
 class _Retrievals(Batch):
@@ -56,9 +57,9 @@ class _Retrievals(Batch):
             raise ValueError("--shrinkwrap and --threshold only go with --support, not --sparsity")
         self._fixed = None if options.threshold is None else Shrinkwrap(threshold=options.threshold)
         self.patterns = Patterns(options)
-        self._needs_support = options.sparsity is None and self.patterns.support is None
+        self.needs_support = options.sparsity is None and self.patterns.support is None
         if options.starts is None:
-            options.starts = _STARTS_WITHOUT_SUPPORT if self._needs_support else 1
+            options.starts = _STARTS_WITHOUT_SUPPORT if self.needs_support else 1
         _checks.integer("--starts", options.starts, 1)
         self._options, self.total = options, len(self.patterns.rows)
         super().__init__(workers if self.total >= workers else 1, None)
@@ -81,7 +82,7 @@ class _Retrievals(Batch):
             method=self._method,
             goal=options.goal,
             max_iter=options.max_iter,
-            shrinkwrap=self._fixed or options.shrinkwrap or self._needs_support,
+            shrinkwrap=self._fixed or options.shrinkwrap or self.needs_support,
         )
 
     def retrieve(self, plan: Plan, **watching: Any) -> PhaseResult:
@@ -152,7 +153,7 @@ def _arrays(result: PhaseResult, center: Array | None) -> dict[str, Any]:
     return {name: value for name, value in arrays.items() if value is not None}
 
 
-def _fault(row: dict[str, Any], goal: float | None) -> str | None:
+def _fault(row: dict[str, Any], goal: float | None, found_its_support: bool) -> str | None:
     """Why this result is not to be trusted. Using up the steps is how a run on noise ends."""
     if row["status"] == Status.INVALID_INPUT:
         return "the pattern is unusable"
@@ -163,13 +164,15 @@ def _fault(row: dict[str, Any], goal: float | None) -> str | None:
             "the support does not constrain the image, so noise would fit as well; give a tighter "
             "one or a higher --threshold, and check --known"
         )
-    if goal:
-        is_reached = row["status"] == Status.GOAL_REACHED
-        return None if is_reached else "it did not reach --goal; raise --max-iter or --starts"
+    if goal and row["status"] != Status.GOAL_REACHED:
+        return "it did not reach --goal; raise --max-iter or --starts"
+    if goal and not found_its_support:  # On a support of the search's choosing it proves little.
+        return None
     if not row.get("agreement", math.nan) < AGREEING:
         return None
     runner_up = np.sort(row["start_residuals"])[1]
-    if np.count_nonzero(row["good_starts"]) == 1 and _CLEAR_LEAD * row["residual"] < runner_up:
+    far_behind = min(_CLEAR_RATIO * row["residual"], row["residual"] + _CLEAR_GAP)
+    if np.count_nonzero(row["good_starts"]) == 1 and runner_up > far_behind:
         return None
     return (
         "the starts do not agree: different images fit about as well, so do not trust this one; "
@@ -223,12 +226,12 @@ def run(options: Namespace) -> bool:
         outputs.save(arrays := _arrays(result, center))
         summary = _summary(result, center, options.json) | {"seconds": time.perf_counter() - began}
         outputs.plot(draw_retrieval, measured, result)
-        outputs.report(summary, fault := _fault(arrays, options.goal))
+        outputs.report(summary, fault := _fault(arrays, options.goal, batch.needs_support))
         return fault is None
 
     columns = outputs.stream(batch)
     rows = ({name: column[row] for name, column in columns.items()} for row in range(total))
-    faults = [_fault(row, options.goal) for row in rows]
+    faults = [_fault(row, options.goal, batch.needs_support) for row in rows]
     summary = {"problems": total, "worst_residual": float(np.fmax.reduce(columns["residual"]))}
     if "agreement" in columns:
         summary["least_agreement"] = float(np.fmin.reduce(columns["agreement"]))
