@@ -53,7 +53,7 @@ def main():
     parser.add_argument("revisions", nargs="*", help="commits to measure, instead of the default")
     parser.add_argument("--commits", type=int, default=4, help="how many by default (4)")
     parser.add_argument("--full", action="store_true", help="every case at every size, too")
-    parser.add_argument("--bench", metavar="REGEX", help="only these of the full suite's names")
+    parser.add_argument("--bench", metavar="REGEX", help="only the benchmarks whose names match")
     options = parser.parse_args()
     chosen = [*map(commit_of, options.revisions)] or chosen_commits(options.commits)
     names = options.bench or ("." if options.full else HEADLINE_NAMES)

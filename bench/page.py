@@ -15,7 +15,8 @@ _THUMBNAILS = {
     "shadowSize: 0": "shadowSize: 0, points: {show: true}",
     "labelMargin: 0": "labelMargin: 4",
     "minBorderMargin: 0": "minBorderMargin: 6",
-    "ticks: [],\n                        min: 0": "min: 0, labelWidth: 36",
+    "ticks: [],\n                        min: 0": "min: 0, labelWidth: 40, tickFormatter: "
+    "v => v && (v < 1e-3 || v > 1e4) ? v.toExponential(1) : String(+v.toPrecision(3))",
     "ticks: [],": "ticks: $.asv.main_json.ticks, min: $.asv.main_json.ticks[0][0], "
     "max: $.asv.main_json.ticks.at(-1)[0],",
     "if (visible) {": "if ($('#summarygrid-display').is(':visible')) {",

@@ -22,12 +22,13 @@ def _timing(name, title, build, parameters):
         self.call = build(*values)
         self.call()
 
+    @_titled(f"{title}: seconds")
     def time_call(self, *values):
         self.call()
 
     members = {"setup": setup, "time_call": time_call, "__module__": __name__, "rounds": 1}
     members |= {"params": list(parameters.values()), "param_names": list(parameters)}
-    return type(name.title().replace("_", ""), (), members | {"pretty_name": f"{title}: seconds"})
+    return type(name.title().replace("_", ""), (), members)
 
 
 globals().update(
