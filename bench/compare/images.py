@@ -17,7 +17,7 @@ PEERS = {
     "sigpy `L1WaveletRecon`": peers.sigpy_wavelets,
     "sigpy `TotalVariationRecon`": peers.sigpy_variation,
 }
-MEASURED = ("brain", "brain512", "coils", "nmr")
+MEASURED = ("brain", "coils", "nmr")  # At 512², sigpy takes minutes more.
 
 
 def photograph(figure):
