@@ -105,6 +105,10 @@ def test_s_past_half_the_measurements_is_told(rng):
     wide, tall = random(rng, (20, 50)), random(rng, (20, 18))
     assert "20 measurements" in warnings_of(lambda: tl.recover(wide, wide[:, 0], 11))[0]
     assert not warnings_of(lambda: tl.recover(wide, wide[:, 0], 10))
+    repeated = np.tile(wide[:6], (5, 1))
+    for s in (8, None):
+        (message,) = warnings_of(lambda s=s: tl.recover(repeated, repeated.sum(axis=1), s))
+        assert "6 independent measurements" in message
     assert not warnings_of(lambda: tl.recover(tall, tall.sum(axis=1), 18))
 
 

@@ -15,6 +15,8 @@ from strategies import dtypes, seeds
 
 import tlambda as tl
 from tlambda._operators.factorisation import Factorisation
+from tlambda._recovery import routes
+from tlambda._recovery.greedy import pursuit
 
 norm = np.linalg.norm
 KINDS = ["gaussian", "correlated", "smooth", "low rank", "repeated", "positive", "uneven rows"]
@@ -76,7 +78,9 @@ def test_the_units_of_the_columns_do_not_matter(rng, kind, shape, s, nonneg):
 @given(seeds, st.sampled_from([float, complex]))
 def test_no_single_swap_is_left(rng, dtype):
     matrix, b = random(rng, (14, 25), dtype), random(rng, 14, dtype)
-    result = tl.recover(matrix, b, 3, effort="thorough")
+    only = routes.Route("fast", lambda case: True, lambda case: pursuit(case, sweeps=20))
+    with mock.patch.object(routes, "ROUTES", [only]):
+        result = tl.recover(matrix, b, 3)
     support = np.flatnonzero(result.x)
     for leaving, entering in itertools.product(range(3), range(25)):
         columns = matrix[:, np.append(np.delete(support, leaving), entering)]
@@ -94,6 +98,13 @@ def test_a_non_negative_answer_is_the_constrained_fit(rng, kind, s):
     if np.count_nonzero(best) > s:
         least = nnls(matrix[:, x > 0], b)[1]
     assert norm(matrix @ x - b) == pytest.approx(least, rel=1e-9)
+
+
+def test_growing_past_s_stays_inside_each_row(rng):
+    matrix, rows = random(rng, (8, 30)), random(rng, (20, 8))
+    found = tl.recover_batch(matrix, rows, None, nonneg=True, noise=1e-8, workers=1)
+    assert found.indices.shape[1] == 4
+    assert_close(norm(found.x @ matrix.T - rows, axis=1), found.residual * norm(rows, axis=1))
 
 
 @pytest.mark.parametrize("sigma", [0, 1e-8, 1e-4])

@@ -131,7 +131,11 @@ class _Columns(MatrixDictionary):
     @functools.cached_property
     def whitens_to_random(self) -> bool:
         """The products of random atoms are Gaussian; those of real ones have heavier tails."""
-        atoms = self._unit_factorisation[0].rows.T[self.live()].astype(self.narrow_dtype)
+        factors = self._unit_factorisation[0]
+        # No measured atoms are this graded, and their unit norms would distort the test.
+        if factors.sigma is not None and factors.sigma[0] > 300 * np.median(factors.sigma):
+            return True
+        atoms = factors.rows.T[self.live()].astype(self.narrow_dtype)
         atoms /= np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), 1e-15)
         (n, m), step = atoms.shape, 1 + len(atoms) // 128
         squares = np.abs(atoms[::step].conj() @ atoms.T) ** 2
@@ -163,6 +167,7 @@ class DenseDictionary(_Columns):
     ) -> None:
         super().__init__(matrix, is_split, dtype)
         self._factorisation, self._is_single = factors, matrix.dtype.char in "fF"
+        self._least_rank = 1
         self._twins: dict[bool, Array | bool] = {}
         sizes = np.sqrt(np.einsum("ij,ij->j", *[as_reals(self.columns)] * 2))
         sizes = sizes.reshape(self.pitch, -1).max(axis=1)[: self.equations]
@@ -194,6 +199,15 @@ class DenseDictionary(_Columns):
         return _Restated(
             matrix, self.dtype, lambda c: c[:, : weights.size] * weights, is_tight=False
         )
+
+    def true_rank(self, enough: int) -> int:
+        if self._least_rank < enough <= self.rank:
+            # Mostly, so many of the atoms are plainly independent, which spares a factorisation.
+            atoms = self.columns[:: self.size // enough][:enough]
+            if np.linalg.eigvalsh(atoms.conj() @ atoms.T)[0] < 1e-10:
+                return self._unit_factorisation[0].rank
+            self._least_rank = enough
+        return self.rank
 
     def twins(self, nonneg: bool) -> Array | bool:
         if nonneg not in self._twins:

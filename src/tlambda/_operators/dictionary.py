@@ -119,6 +119,10 @@ class Dictionary(ABC):
         """The distance of each signal from Mx = b, over its scale. It may sharpen the misfits."""
         return np.sqrt(outcomes["distance"])
 
+    def true_rank(self, enough: int) -> int:
+        """Lower than `rank` only if that is known, and matters because it is below `enough`."""
+        return self.rank
+
     def twins(self, nonneg: bool) -> Array | bool:
         """Which entries of the signal have an atom that another atom can stand in for."""
         return False

@@ -21,6 +21,7 @@ from tlambda._types import Array, DType, is_single
 
 # Whitening weights the measurements unevenly by up to the condition number.
 _BENIGN_CONDITION = 4.0
+_MOST_CELLS_MADE_DENSE = 1 << 20  # of a sparse matrix, which `recover` then serves far better
 
 
 class Matrix(Operator):
@@ -31,7 +32,7 @@ class Matrix(Operator):
     M
         A dense array, real or complex, which is copied, and factored once if that is needed; its
         rows may be dependent or badly scaled. Or a `scipy.sparse` matrix or a linear operator
-        (SciPy, PyLops), which is never made dense: a projection then runs LSQR.
+        (SciPy, PyLops), on which a projection runs LSQR. Only a small sparse one is made dense.
     real
         Signals are real, even if the matrix or the data are complex.
     """
@@ -75,9 +76,10 @@ class Matrix(Operator):
 
     def _new_dictionary(self, dtype: DType) -> Dictionary:
         split = self._is_split(dtype)
-        if not self._is_dense:
+        is_small = self._measurements * self._shape[0] <= _MOST_CELLS_MADE_DENSE
+        if not (self._is_dense or (is_small and not self._products.is_operator)):
             return ProductDictionary(self._products, split, dtype, self._precision(dtype))
-        rows = split_rows(self._matrix) if split else self._matrix
+        rows = _dense(self._matrix, split)
         return DenseDictionary(rows, split, dtype, functools.partial(self._factorisation, split))
 
     def _precision(self, dtype: DType) -> DType:
@@ -104,10 +106,15 @@ class Matrix(Operator):
         return self._factorisation(True).unreachable_share(b)
 
 
+def _dense(matrix: Any, split: bool) -> Array:
+    rows = matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="F")
+    return split_rows(rows) if split else rows
+
+
 def _factorised(products: Products, split: bool, singular: bool = False) -> Factorisation:
-    matrix, weights = products.matrix, products.row_weights
-    if split:
-        matrix, weights = split_rows(matrix), None if weights is None else weights.repeat(2)
+    matrix, weights = _dense(products.matrix, split), products.row_weights
+    if split and weights is not None:
+        weights = weights.repeat(2)
     return Factorisation(matrix, weights, singular=singular)
 
 

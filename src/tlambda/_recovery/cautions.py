@@ -7,7 +7,6 @@ import numpy as np
 
 from tlambda._batches import Columns
 from tlambda._operators.dictionary import Dictionary
-from tlambda._recovery.job import sparsity_limit
 from tlambda._types import Array
 
 SOUND, TOO_MANY, ALIASED, EQUAL_COLUMNS = range(4)
@@ -18,7 +17,12 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     reasons = np.zeros(len(columns["feasible"]), np.uint8)
     if not np.count_nonzero(columns["feasible"]):
         return reasons
-    twins, is_many = dictionary.twins(nonneg), s is not None and s > sparsity_limit(dictionary)
+    sizes = np.count_nonzero(columns["values"], axis=1) if s is None else s
+    rank = _rank(dictionary, sizes)
+    twins, is_many = (
+        dictionary.twins(nonneg),
+        rank < dictionary.size and sizes > _most(dictionary, rank),
+    )
     if twins is False and is_many is False:
         return reasons
     is_claimed = columns["feasible"] & np.einsum("ij->i", columns["values"] != 0)
@@ -31,14 +35,27 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     return reasons
 
 
+def _rank(dictionary: Dictionary, sizes: Any) -> int:
+    largest = int(sizes.max()) if isinstance(sizes, np.ndarray) else sizes
+    return dictionary.true_rank(min(2 * largest, dictionary.rank))
+
+
+def _most(dictionary: Dictionary, rank: int) -> int:
+    """One dependent row, as centred columns have, is not worth a warning."""
+    return max(1, min(rank + 1, dictionary.rank) // 2)
+
+
 def warn(reasons: Array, dictionary: Dictionary, s: Any, stacklevel: int) -> None:
     """Once, however many rows and reasons there are."""
     if not np.count_nonzero(reasons):
         return
     rows = np.flatnonzero(reasons)
+    size = s[rows[0]] if np.ndim(s) else s
+    rank = _rank(dictionary, dictionary.rank if size is None else int(size))
+    kind = "independent " if rank < dictionary.rank else ""
     causes = {
-        TOO_MANY: f"{dictionary.rank} measurements cannot single out "
-        f"{s[rows[0]] if np.ndim(s) else s} entries, only up to half as many: lower `s`",
+        TOO_MANY: f"{rank} {kind}measurements cannot single out "
+        f"{'that many' if size is None else size} entries, only up to half as many: lower `s`",
         ALIASED: "the mask is periodic, and such samples cannot tell an entry from its aliases: "
         "sample irregularly",
         EQUAL_COLUMNS: "it uses a column of the matrix that equals another, up to a factor, and "

@@ -39,13 +39,8 @@ ONE_VALUE = dict.fromkeys(("real", "nonneg"), _prior([1], [0.03]))
 
 
 def passing(case: Case, starts: Start, patience: float) -> None:
-    kind = (
-        "nonneg"
-        if case.terms.nonneg
-        else "complex"
-        if case.dictionary.dtype.kind == "c"
-        else "real"
-    )
+    kind = "complex" if case.dictionary.dtype.kind == "c" else "real"
+    kind = "nonneg" if case.terms.nonneg else kind
     if kind not in starts:
         return
     start = starts[kind]._replace(means=starts[kind].means.astype(case.dictionary.dtype))
@@ -64,11 +59,12 @@ def passing(case: Case, starts: Start, patience: float) -> None:
     pass_messages(view, beliefs, tight.rows(likely, expected), plan, terms.watch.state)
     terms.watch.check()
 
+    if tight is not case and not dictionary.has_atoms:  # A fit there would run LSQR in every step.
+        likely, tight = tight.translated(likely), case
     wide = quick.rounds(tight, room, likely.largest(room), descend=True, most_rounds=_WIDE_ROUNDS)
-    spent = likely.outcomes["iterations"] + wide.outcomes["iterations"]
+    wide.outcomes["iterations"] += likely.outcomes["iterations"]
     is_exact = wide.outcomes["residual"] < 1e3 * terms.rounding
-    likely[is_exact] = wide[is_exact]
-    likely.outcomes["iterations"] = spent
+    likely[is_exact], likely.outcomes = wide[is_exact], wide.outcomes
     trial = quick.refitted(case, likely if tight is case else tight.translated(likely))
     if terms.effort != "thorough":  # Two routes that agree have found the signal under the noise.
         case.is_settled |= case.agrees_with(trial)

@@ -84,7 +84,8 @@ def is_hard(case: Case) -> Array | bool:
     dictionary, s = case.dictionary, case.sparsities
     if dictionary.rank >= dictionary.size or _is_a_sparse_code(case):
         return False
-    return _is_near_the_limit(case) & (s > 1) & (s < dictionary.rank)
+    is_wanted = dictionary.has_atoms | ~case.best.outcomes["feasible"]  # LSQR makes it dear.
+    return is_wanted & _is_near_the_limit(case) & (s > 1) & (s < dictionary.rank)
 
 
 def is_small_and_hard(case: Case) -> Array | bool:

@@ -32,6 +32,8 @@ from tlambda.kernels._watch import is_stopped
 
 # Entries this many times the data's size cancel each other. See `_pays`.
 CANCELLING = 5.0
+# A misfit this small, or a swap that leaves this share of it, hints at an exact fit: try on.
+_PROMISING, _BREAKTHROUGH = 0.02, 0.85
 _CLEAR_LEAD = 0.998
 _TIE = 1e-12  # Gains this close go to the lowest index, whatever the units did to their rounding.
 
@@ -56,7 +58,7 @@ class Search(NamedTuple):
     nonneg: bool
     is_strict: bool  # growth must be plain order-recursive pursuit's, cancelling or not
     overshoot: int  # grow to this many times the limit, and a few more, before cutting back
-    sweeps: float  # how often, at most, to try a swap for each entry
+    sweeps: float  # how often to try a swap for each entry, while there is no such hint
     rtol: float
     eps: float  # of the search's precision
     gain: float  # the atoms are this times the columns of A
@@ -209,7 +211,7 @@ def _grow(
     floor = 0.0 if search.nonneg else -np.inf
     negligible = max((search.rtol / 4) ** 2 / max(limit, 1), 200 * eps * eps) * now.energy
     for _ in range(4 * limit + 64):
-        if abs(now.misfit - now.goal) < now.slack:
+        if abs(now.misfit - now.goal) < now.slack and now.count <= rows.limits[row]:
             _settle(atoms, scratch, rows, row, search)
             now.slack = 16 * eps * np.sqrt(now.misfit * (now.energy + now.size))
         if now.count >= limit or now.misfit <= now.goal:
@@ -268,7 +270,11 @@ def _swap(atoms: Atoms, basis: Basis, now: Any, search: Search, watch: Array) ->
     count, eps, floor = now.count, search.eps, 0.0 if search.nonneg else -np.inf
     blur, least = 4 * eps * (4 + now.spread), 100 * eps * np.sqrt(abs(now.misfit) * now.energy)
     slot, trials, kept = -1, 0, 0 if now.newest == FREE else 1
-    while kept < count and trials + 1 <= search.sweeps * count:
+    allowed = (
+        max(search.sweeps, 2.0 if now.goal < 0 < _PROMISING * now.energy - now.misfit else 0.0)
+        * count
+    )
+    while kept < count and trials + 1 <= allowed:
         slot = slot + 1 if slot + 1 < basis.rows.shape[0] else 0
         if basis.at[slot] == FREE or slot == now.newest:
             continue
@@ -284,6 +290,8 @@ def _swap(atoms: Atoms, basis: Basis, now: Any, search: Search, watch: Array) ->
         is_sound = j != leaving and 16 * eps * spread < 1 and not (search.nonneg and lowest < 0)
         if is_sound and misfit - best < now.misfit and _pays(misfit - best, size, now):
             kept, now.newest = 1, free
+            if misfit - best < _BREAKTHROUGH * now.misfit:
+                allowed = max(allowed, trials + count)
         else:
             j, now.newest = leaving, FREE
             free, spread, size, lowest = propose(basis, count - 1, j)
