@@ -126,6 +126,14 @@ def test_data_that_nothing_fits_gives_the_least_squares_set(rng):
     assert_close(tl.Affine(matrix, b).project(x), reference.matrix_projector(matrix, b)(x))
 
 
+def test_a_tall_operator_with_faint_noise_can_be_projected_on(rng):
+    matrix, x = random(rng, (60, 20)), random(rng, 20)
+    b = matrix @ x + 1e-7 * random(rng, 60)
+    assert_close(
+        tl.Affine(aslinearoperator(matrix), b).project(0 * x), np.linalg.lstsq(matrix, b)[0]
+    )
+
+
 def test_operators_pickle_and_keep_their_own_copy(rng):
     matrix, mask, x = random(rng, (4, 12)), random_mask(rng, (12,)), random(rng, 12)
     ops = [tl.Matrix(matrix), tl.PartialFourier(mask, real=True, norm="ortho", centered=True)]

@@ -79,7 +79,8 @@ class Batch(ABC):
         if (rows := np.flatnonzero(columns["status"] == Status.INVALID_INPUT)).size:
             warnings.warn(
                 f"b contains NaN or infinity in {rows.size} of {self.total} rows "
-                f"({listed(rows)}), which have status INVALID_INPUT; the others were solved",
+                f"({listed(rows)}), which have status INVALID_INPUT"
+                + ("; the others were solved" if rows.size < self.total else ""),
                 stacklevel=stacklevel + 1,
             )
 

@@ -92,7 +92,10 @@ class IterativeFrame(ProductFrame):
             remainder = b - self._matvec(x)
             slope = np.linalg.norm(self._rmatvec(remainder))
         left, allowed = np.linalg.norm(remainder), 100 * default_rtol(self._precision)
-        fits = left <= allowed * np.linalg.norm(b) or slope <= allowed * matrix_norm * left
+        size = np.linalg.norm(b)  # The remainder carries the rounding of b itself.
+        fits = left <= allowed * size or slope <= matrix_norm * (
+            allowed * left + 100 * tolerance * size
+        )
         if reason == 7 or not fits:
             raise InnerSolveError(
                 f"LSQR could not project onto Mx = b in {steps} steps: M is too ill-conditioned, "
