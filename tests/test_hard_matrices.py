@@ -48,6 +48,12 @@ def test_a_small_random_matrix_that_is_ill_conditioned(rng, decades, units):
     assert_close(tl.recover_batch(matrix, problem.x @ matrix.T, 8).x, problem.x, 1e-8)
 
 
+def test_rows_that_underflow(rng):
+    peaks = np.exp(-(((np.linspace(0, 1, 64)[:, None] - np.linspace(0, 0.3, 40)) / 0.01) ** 2))
+    result = tl.recover(peaks, peaks[:, 0] + 0.01 * random(rng, 64), 1)
+    assert (result.converged, np.flatnonzero(result.x).tolist()) == (True, [0])
+
+
 def test_a_row_that_is_only_rounding(rng):
     x, frequencies = np.zeros(128), np.r_[64, rng.choice(np.arange(1, 64), 24, replace=False)]
     x[[3, 40, 99]] = 1, -2, 3

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tlambda._types import Array, DType, Shape
 
@@ -14,9 +15,10 @@ CACHE_LINE = 64
 Kept = TypeVar("Kept")
 
 
-def aligned_zeros(shape: Shape, dtype: DType) -> Array:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + CACHE_LINE, np.uint8)
+def aligned_zeros(shape: Shape, dtype: DTypeLike) -> Array:
+    """On cache lines of its own, so that no other thread's writes slow it down."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 2 * CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 

@@ -19,7 +19,7 @@ class Watch:
     """For one thread. Pass `state` to a kernel, and call `check` when it returns."""
 
     def __init__(self, abandoned: threading.Event | None = None) -> None:
-        self.state = np.zeros(4, np.int64)
+        self.state = np.zeros(24, np.int64)[8:12]  # apart from what other threads write
         self._errors: list[BaseException] = []
         self._callbacks: dict[Any, tuple[Handle, Any]] = {}
 

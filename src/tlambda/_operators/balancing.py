@@ -16,7 +16,8 @@ def row_weights(peaks: Array) -> Array | None:
     used = peaks[peaks > 0].astype(np.float64)
     if used.max() / _UNEVEN_ROWS <= used.min():
         return None
-    return np.ldexp(1.0, -np.frexp(np.where(peaks > 0, peaks, used.max()))[1])
+    is_row = peaks > max(1e-100 * used.max(), 1e-300)  # Others have underflowed, in effect.
+    return np.ldexp(1.0, -np.frexp(np.where(is_row, peaks, used.max()))[1])
 
 
 def column_factors(norms: Array, eps: float) -> Array | None:

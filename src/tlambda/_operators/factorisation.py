@@ -12,7 +12,7 @@ from tlambda._types import Array, as_reals
 
 # Cholesky's rows are orthonormal to eps·condition². A second pass mends that, if it is small.
 _SAFE_ONCE, _SAFE_TWICE = 10.0, 1e5
-_POWER_STEPS = 8
+_POWER_STEPS = 5
 
 
 def split_rows(rows: Array) -> Array:
@@ -108,6 +108,5 @@ def _norm(matrix: Array) -> float:
     """A little less than the largest singular value, by the power method."""
     vector: Any = np.cos(np.arange(len(matrix)) ** 2.0)
     for _ in range(_POWER_STEPS):
-        vector = (matrix @ (vector / np.linalg.norm(vector))).conj()
-        vector = (vector / np.linalg.norm(vector) @ matrix).conj()
-    return float(np.linalg.norm(vector))
+        vector = ((matrix @ (vector / np.abs(vector).max())).conj() @ matrix).conj()
+    return float(np.linalg.norm(matrix @ vector) / np.linalg.norm(vector))

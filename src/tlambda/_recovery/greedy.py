@@ -117,10 +117,12 @@ def _scratch(
         aligned_zeros((max(length, slots),), real),
         aligned_zeros((length,), dtype),
         (np.arange(2 * slots + 1) == slots).astype(dtype),
-        np.zeros(slots, dtype),
+        aligned_zeros((slots,), dtype),
         aligned_zeros((slots,), dtype),
         aligned_zeros((3, slots), dtype),
-        np.zeros(slots, np.int64),
-        np.zeros(slots, np.int64),
+        aligned_zeros((slots,), np.int64),
+        aligned_zeros((slots,), np.int64),
     )
-    return Scratch(basis, aligned_zeros((samples,), dictionary.dtype), np.zeros(1, PROGRESS))
+    return Scratch(
+        basis, aligned_zeros((samples,), dictionary.dtype), aligned_zeros((1,), PROGRESS)
+    )

@@ -59,11 +59,11 @@ def workspace(case: Case, s: int) -> tuple[Slots, View]:
 def _slots(dictionary: Dictionary, s: int, samples: int) -> Slots:
     room, stored = 2 * s + 1, min(s, dictionary.gram_limit)
     return Slots(
-        np.zeros(room, np.int64),
-        np.zeros((4, 2 * stored + 1), np.int32),
-        np.zeros((5, room), dictionary.dtype),
-        np.zeros(room, bool),
-        aligned_zeros((stored, padded(stored) + 16), dictionary.narrow_dtype),
+        aligned_zeros((room,), np.int64),
+        aligned_zeros((4, 2 * stored + 1), np.int32),
+        aligned_zeros((5, room), dictionary.dtype),
+        aligned_zeros((room,), bool),
+        aligned_zeros((stored + 1, padded(stored) + 16), dictionary.narrow_dtype),
         aligned_zeros((3, padded(2 * stored + 1)), dictionary.narrow_dtype),
         aligned_zeros((3, samples), REAL),
         *selection_scratch(s),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._jit import helper, inlined, kernel
 from tlambda.kernels._scalars import inner, like, scaled, squared_norm
 from tlambda.kernels._select import kept_value, select, select_again
 
@@ -102,7 +102,7 @@ def select_next(
     return reselect_dense(dense, pull, selection, c3, c4 / c1, c4 + c5)
 
 
-@helper
+@inlined
 def track(
     image: Any, c: Array, misfit: Array, tail: Array, i: int, weights: Any
 ) -> tuple[float, float]:

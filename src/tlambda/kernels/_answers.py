@@ -49,7 +49,7 @@ def normalise(b: Array, out: Array, scales: Array, norms: Array) -> None:
         if not 1e-280 < energy < 1e280:
             scale = 0.0
             for i in range(given.size):
-                scale = max(scale, abs(given[i]))
+                scale = max(scale, abs(np.float64(given[i])))
             scale = min(max(scale, 1e-300), 1e300)
         gain = 1 / scale
         for i in range(given.size):

@@ -137,7 +137,7 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
     rtol, needs_wide = rules.rtol, rules.needs_wide
     exact = min(rtol, 1e-12) / 30 if needs_wide else rtol / 8
     c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
-    source: Any = np.int64(STORED if s <= slots.gram.shape[0] else NARROW)
+    source: Any = np.int64(STORED if s < slots.gram.shape[0] else NARROW)
     for k in range(count):
         at[k], a[k] = rows.indices[row, k], rows.values[row, k]
         slots.is_free[k] = True
