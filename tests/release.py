@@ -67,6 +67,11 @@ def examples():
         tl.theory.linear_rate(0.5, 0.5),
         tl.theory.nearest_pair(*sets, result),
         tlambda.sklearn.SparseRegressor(1).fit(dense.matrix, dense.b),
+        tlambda.sklearn.SparseRegressorCV(cv=2).fit(dense.matrix, dense.b),
+        *(tl.Wavelet(levels=2), tl.L1(0.1, basis=tl.Wavelet()), tl.Sparse(1, axis=0)),
+        tl.PartialFourier(mask, inverse=True, centered_signal=True),
+        tl.reconstruct(dense.op, dense.b, weight=0.1),
+        tl.reconstruct_batch(dense.op, [dense.b, -dense.b], weight=0.1),
     ]
 
 
