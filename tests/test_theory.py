@@ -150,6 +150,12 @@ def test_observed_rates_are_never_worse_than_the_bound(rng, lam):
     assert theory.kappa(theta, lam) * norm(x) <= result.history.change[0]
 
 
+def test_the_rate_ignores_a_dip_in_the_rounding():
+    changes = np.maximum(0.6 ** np.arange(200.0), 1e-7)
+    changes[150] = 1e-9
+    assert theory.observed_rate(changes) == pytest.approx(0.6)
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_the_rate_ignores_steps_at_rounding_level(dtype):
     problem = tl.problems.paper(size=64, dtype=dtype)

@@ -187,8 +187,9 @@ def observed_rate(history: Result | History | ArrayLike) -> float:
     Steps after the change has levelled off at rounding are left out.
     """
     changes = _changes(history)
-    peak, least = changes.max(), changes.min()
-    floor = max(1e-14 * peak, 5 * least if least < 1e-5 * peak else 0)
+    # The median, as a change that is all rounding can dip far below its usual level.
+    peak, level = changes.max(), np.median(changes[-1 - changes.size // 10 :])
+    floor = max(1e-14 * peak, 5 * level if level < 1e-5 * peak else 0)
     meaningful = np.flatnonzero(changes > floor)
     changes = changes[: meaningful[-1] + 1] if meaningful.size else changes[:0]
     tail = changes[max(0, min(changes.size // 2, changes.size - 2)) :]

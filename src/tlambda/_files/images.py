@@ -140,7 +140,7 @@ def _decode(path: Path, page: Any) -> Array:
     try:
         return page.asarray(maxworkers=1)
     except (ValueError, ImportError, NotImplementedError) as error:
-        if "imagecodecs" not in str(error):
+        if "imagecodecs" not in str(error) and "COMPRESSION" not in str(error):
             raise
         # Without that package, tifffile lacks LZW and the fax codes. Pillow has them.
         with _pillow("This TIFF's compression").open(path) as image:

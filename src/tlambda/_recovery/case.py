@@ -116,12 +116,9 @@ class Case:
         return np.where(self.best.outcomes["feasible"], self.best.counts, self.limits)
 
     def judged(self, found: Answers) -> Answers:
-        dictionary, problems, terms, outcomes = (
-            self.dictionary,
-            self.problems,
-            self.terms,
-            found.outcomes,
-        )
+        """`found`, with its residuals and what they mean filled in."""
+        dictionary, problems, terms = self.dictionary, self.problems, self.terms
+        outcomes = found.outcomes
         stored = dictionary.mean_weight * dictionary.diagonal * terms.storage_eps**2
         known = problems.norms, problems.floors, self.goals, (terms.rounding, stored)
         # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.

@@ -9,7 +9,7 @@ from tlambda._batches import Columns
 from tlambda._operators.dictionary import Dictionary
 from tlambda._types import Array
 
-SOUND, TOO_MANY, ALIASED, EQUAL_COLUMNS = range(4)
+TOO_MANY, ALIASED, EQUAL_COLUMNS = 1, 2, 3  # Journals hold these.
 
 
 def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) -> Array:

@@ -36,14 +36,17 @@ def whitened(case: Case) -> None:
 # fmt: off
 # ruff: noqa: E501
 ROUTES = (
+    # The cheap routes: T_λ with jumps, and greedy choice with swaps.
     Route("fast",     suits.greedy_is_dear,       quick.from_zero),
     Route("fast",     suits.codes_patches,        partial(pursuit, sweeps=0.5)),
     Route("fast",     suits.wants_greedy,         partial(pursuit, sweeps=2)),
     Route("fast",     suits.greedy_was_cut_short, quick.from_zero),
+    # For similar atoms and badly scaled matrices.
     Route("fast",     suits.is_nonneg,            partial(pursuit, sweeps=2, overshoot=True)),
     Route("fast",     suits.has_uneven_rows,      evened),
     Route("auto",     suits.needs_growth,         quick.by_growth),
     Route("fast",     suits.needs_whitening,      whitened),
+    # Near the limit of recovery.
     Route("auto",     suits.is_hard,              partial(passing, starts=MANY_SIZES, patience=800)),
     Route("auto",     suits.is_hard,              partial(passing, starts=ONE_SIZE, patience=500)),
     Route("auto",     suits.is_hard,              partial(passing, starts=ONE_VALUE, patience=500)),

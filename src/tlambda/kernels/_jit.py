@@ -95,20 +95,15 @@ def _uncompiled(function: Function) -> Function:
     return cast(Function, plain)
 
 
-def kernel(function: Function, *, nogil: bool = True) -> Function:
+def kernel(function: Function) -> Function:
     """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
     if numba.config.DISABLE_JIT:
         return _uncompiled(function)
     dispatcher = numba.njit(
-        nogil=nogil, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **_OPTIONS
+        nogil=True, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **_OPTIONS
     )(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
-
-
-def brief_kernel(function: Function) -> Function:
-    """A kernel that keeps the GIL, because waiting to get it back would outlast its work."""
-    return kernel(function, nogil=False)
 
 
 def helper(function: Function) -> Function:
