@@ -14,6 +14,7 @@ from tlambda._scratch import aligned_zeros
 from tlambda._types import Array, DType, as_reals, read_only, real_dtype
 from tlambda._watch import Watch
 from tlambda.kernels._answers import normalise
+from tlambda.kernels._atoms import survey
 from tlambda.kernels._basis import Atoms
 from tlambda.kernels._columns import remainders
 from tlambda.kernels._lanes import padded
@@ -36,15 +37,25 @@ class _Columns(MatrixDictionary):
         self.pitch = -(-m // 16) * 16
         self.gram_limit = max(128, min(1024, math.isqrt(2 * matrix.size)))
         self.has_small_table = padded(n) ** 2 * dtype.itemsize // 2 <= _LARGEST_TABLE_BYTES
-        self._padded = aligned_zeros((padded(n), self.pitch), dtype)
+        # As one block: the allocator then keeps it for the next matrix, and spares its page faults.
+        both = aligned_zeros((3, padded(n) * self.pitch), self.narrow_dtype)
+        self._padded = both[:2].reshape(-1).view(dtype).reshape(padded(n), self.pitch)
+        self._narrow = both[2].reshape(self._padded.shape)
         self.columns, self.factors = self._padded[:n], np.ones(n)
         if is_tight:
             self.columns[:, :m] = matrix.T
         else:
             kind = dtype if matrix.dtype.kind != dtype.kind else matrix.dtype
             self.factors = _to_unit_rows(np.ascontiguousarray(matrix.T, kind), self.columns)
-        self._narrow = aligned_zeros(self._padded.shape, self.narrow_dtype)
-        self._narrow[...] = self._padded
+        reals = as_reals(self.columns)
+        self._row_energies, self.fingerprints = np.zeros(reals.shape[1]), np.empty(n)
+        survey(
+            reals,
+            _probe(reals.shape[1]),
+            as_reals(self._narrow),
+            self._row_energies,
+            self.fingerprints,
+        )
         self._tables: dict[DType, Array] = {}
         self._rows_read = {dtype: 0, self.narrow_dtype: 0}
         self._building = threading.Lock()
@@ -169,15 +180,17 @@ class DenseDictionary(_Columns):
         self._factorisation, self._is_single = factors, matrix.dtype.char in "fF"
         self._least_rank = 1
         self._twins: dict[bool, Array | bool] = {}
-        sizes = np.sqrt(np.einsum("ij,ij->j", *[as_reals(self.columns)] * 2))
-        sizes = sizes.reshape(self.pitch, -1).max(axis=1)[: self.equations]
+        sizes = np.sqrt(self._row_energies.reshape(self.pitch, -1).sum(axis=1)[: self.equations])
         if sizes.max() > _UNEVEN_ROWS * sizes[sizes > 0].min():
             self.row_weights = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
 
     @functools.cached_property
     def _unit_factorisation(self) -> tuple[Factorisation, float]:
         factors = self.factors[self.live()]
-        if self.row_weights is None and np.ptp(factors) < 1e-14 * factors[0]:
+        if (
+            self.row_weights is None
+            and np.ptp(factors) < (1e-6 if self._is_single else 1e-14) * factors[0]
+        ):
             return self._factorisation(), float(factors[0])  # The gaps will need that one anyway.
         return super()._unit_factorisation
 
@@ -204,7 +217,9 @@ class DenseDictionary(_Columns):
         if self._least_rank < enough <= self.rank:
             # Mostly, so many of the atoms are plainly independent, which spares a factorisation.
             atoms = self.columns[:: self.size // enough][:enough]
-            if np.linalg.eigvalsh(atoms.conj() @ atoms.T)[0] < 1e-10:
+            try:
+                np.linalg.cholesky(atoms.conj() @ atoms.T - 1e-10 * np.eye(enough))
+            except np.linalg.LinAlgError:
                 return self._unit_factorisation[0].rank
             self._least_rank = enough
         return self.rank
@@ -212,12 +227,14 @@ class DenseDictionary(_Columns):
     def twins(self, nonneg: bool) -> Array | bool:
         if nonneg not in self._twins:
             # A heavy row makes all columns look alike.
-            columns = (self.evened or self).columns
+            source = self.evened or self
+            columns, products = source.columns, source.fingerprints
+            if self.dtype.kind == "c":  # Twins may differ by a phase, which a real product sees.
+                products = columns @ _probe(self.pitch)
             # Twins have the same product with any vector, and so sort next to each other.
-            products = columns @ np.cos(np.arange(self.pitch) ** 2.0)
             keys = products if nonneg else np.abs(products)
             order = np.argsort(keys)
-            near = np.flatnonzero(np.diff(keys[order]) < 1e-5)
+            near = np.flatnonzero(np.diff(keys[order]) < (1e-5 if self._is_single else 1e-9))
             first, second = order[near], order[near + 1]
             alike = np.einsum("ij,ij->i", columns[first].conj(), columns[second])
             same = (alike if nonneg else np.abs(alike)) > 1 - 1e-13
@@ -239,6 +256,12 @@ class _Restated(_Columns):
     def problems(self, b: Array) -> Problems:
         with np.errstate(all="ignore"):
             return super().problems(self._change(b))
+
+
+@functools.lru_cache(8)
+def _probe(size: int) -> Array:
+    """A vector with no structure."""
+    return np.cos(np.arange(size) ** 2.0)
 
 
 def _to_unit_rows(rows: Array, out: Array) -> Array:

@@ -138,9 +138,10 @@ def _checked_matrix(M: Any) -> Any:
             raise ValueError(f"M must have 2 dimensions, not shape {given.shape}")
         require_memory(3 * given.size * max(given.itemsize, 8), f"a {given.shape} matrix")
         # By columns, which is how every route reads it.
-        matrix = entries = np.array(given, _checks.working_dtype("M", given.dtype), order="F")
+        matrix = np.array(given, _checks.working_dtype("M", given.dtype), order="F")
         matrix.flags.writeable = False
         _checks.require("M", np.isfinite(matrix), "NaN or infinity")
+        entries = matrix[:, :1] if matrix[:, :1].any() else matrix  # One column mostly tells.
     if min(matrix.shape) and not entries.any():
         raise ValueError("M is all zeros: it measures nothing")
     return matrix

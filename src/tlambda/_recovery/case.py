@@ -75,6 +75,7 @@ class Case:
             self.ceilings[rows], self.is_settled[rows] = part.ceilings, part.is_settled
 
     def __getitem__(self, rows: Array) -> "Case":
+        rows = np.flatnonzero(rows) if rows.dtype.kind == "b" else rows
         by_row = ("problems", "limits", "goals", "ceilings", "is_settled", "best")
         return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
