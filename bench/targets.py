@@ -104,13 +104,14 @@ def peak_bytes(call):
 def growth():
     sizes = (256, 1024, 2048)
     calls = {("pair", size): fft_pair(size) for size in sizes}
-    times = interleaved(calls | {("recover", size): cases.recover(size) for size in sizes}, 7)
+    calls |= {("recover", size): cases.recover(size) for size in sizes}
+    times = interleaved(calls, 7)
     pairs = {size: times["recover", size] / times["pair", size] for size in sizes}
-    memory = {size: peak_bytes(cases.recover(size)) for size in sizes}
+    memory = {size: peak_bytes(calls["recover", size]) for size in sizes}
     for size in sizes[1:]:
         yield figure(f"`recover` at {size}², pairs of that size", pairs[size])
         yield at_most("that, against 256²", pairs[size] / pairs[256], 1.5)
-        yield at_most("its memory, against 256²", memory[size] / memory[256], (size / 256) ** 2)
+        yield at_most("what it allocates, against 256²", memory[size] / memory[256], (size / 256) ** 2)
     short, long = cases.batch(1, 64), cases.batch(1, 640)
     yield at_most("time of a batch ten times as long", ratio(long, short, 5), 11)
 
