@@ -111,7 +111,9 @@ def growth():
     for size in sizes[1:]:
         yield figure(f"`recover` at {size}², pairs of that size", pairs[size])
         yield at_most("that, against 256²", pairs[size] / pairs[256], 1.5)
-        yield at_most("what it allocates, against 256²", memory[size] / memory[256], (size / 256) ** 2)
+        yield at_most(
+            "what it allocates, against 256²", memory[size] / memory[256], (size / 256) ** 2
+        )
     short, long = cases.batch(1, 64), cases.batch(1, 640)
     yield at_most("time of a batch ten times as long", ratio(long, short, 5), 11)
 

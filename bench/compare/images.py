@@ -58,6 +58,7 @@ def photograph(figure):
         setting = f"weight {weight}, {key[1]} steps"
         rows.append([name, setting, f"{errors[key]:.4f}", *reconstruction.cost(times, key)])
     axes.set(xlabel="ms", ylabel="relative error")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.legend(fontsize=8)
     title = "photograph, 30% of the spectrum, 3% noise"
     return table([title, "setting", "error", "time", "against ours"], rows)

@@ -36,6 +36,7 @@ def whitened(case: Case) -> None:
 # fmt: off
 # ruff: noqa: E501
 ROUTES = (
+    Route("auto",     suits.is_past_greedy,       partial(passing, starts=MANY_SIZES, patience=800)),
     # The cheap routes: T_λ with jumps, and greedy choice with swaps.
     Route("fast",     suits.greedy_is_dear,       quick.from_zero),
     Route("fast",     suits.codes_patches,        partial(pursuit, sweeps=0.5)),
@@ -47,7 +48,7 @@ ROUTES = (
     Route("auto",     suits.needs_growth,         quick.by_growth),
     Route("fast",     suits.needs_whitening,      whitened),
     # Near the limit of recovery.
-    Route("auto",     suits.is_hard,              partial(passing, starts=MANY_SIZES, patience=800)),
+    Route("auto",     suits.is_hard_and_untried,  partial(passing, starts=MANY_SIZES, patience=800)),
     Route("auto",     suits.is_hard,              partial(passing, starts=ONE_SIZE, patience=500)),
     Route("auto",     suits.is_hard,              partial(passing, starts=ONE_VALUE, patience=500)),
     Route("auto",     suits.is_small_and_hard,    partial(roaming, lam=0.9, growing=1500, holding=1000)),

@@ -88,6 +88,21 @@ def is_hard(case: Case) -> Array | bool:
     return is_wanted & _is_near_the_limit(case) & (s > 1) & (s < dictionary.rank)
 
 
+def is_past_greedy(case: Case) -> Array | bool:
+    """So many entries that a matrix's greedy route would mostly be a long detour."""
+    dictionary = case.dictionary
+    if case.terms.fewest or not dictionary.has_columns or dictionary.dtype.kind == "c":
+        return False
+    is_many = case.limits > max(0.36 * dictionary.rank, 32)
+    return (
+        bool(np.count_nonzero(is_many)) and not dictionary.is_coherent and is_many & is_hard(case)
+    )
+
+
+def is_hard_and_untried(case: Case) -> Array | bool:
+    return is_hard(case) & np.logical_not(is_past_greedy(case))
+
+
 def is_small_and_hard(case: Case) -> Array | bool:
     """On small real problems, chance finds what message passing misses."""
     dictionary = case.dictionary
