@@ -95,6 +95,8 @@ def behaviour(item):
         seen["stepped"] = np.append(item.step(2), item.iterate)
     elif type(item).__module__ == tl.TLambda.__module__:
         seen["solved"] = tl.solve(tl.Ball(0, 1), tl.Box(0.5, 2), x, method=item, max_iter=3).iterate
+    if "axis=" in repr(item):
+        x = x.reshape(2, 4)
     for method, argument in (("prox", x), ("forward", x), ("predict", x[None])):
         if hasattr(item, method):
             seen[method] = getattr(item, method)(argument)

@@ -163,7 +163,8 @@ def test_a_matrix_is_factored_only_when_that_is_needed_and_as_cheaply_as_is_safe
         mock.patch.object(np.linalg, "svd", wraps=np.linalg.svd) as svd,
     ):
         assert tl.recover(problem.op, problem.b, 4).feasible
-        assert not cholesky.called
+        assert all(len(call.args[0]) <= 8 for call in cholesky.mock_calls)  # Supports alone.
+        cholesky.reset_mock()
         tl.Affine(problem.op, problem.b).project(np.zeros(200))
         assert (cholesky.call_count, svd.called) == (1, False)
         tl.Affine(problem.matrix[[0, 1, 1]], problem.b[[0, 1, 1]]).project(np.zeros(200))
