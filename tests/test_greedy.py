@@ -133,8 +133,25 @@ def test_entries_on_a_fine_grid_do_not_cancel(rng, fineness, m, s):
     rows = np.exp(rates * times).sum(axis=1) + 0.01 * random(rng, (4, m), complex)
     found = tl.recover_batch(op, rows, s, workers=1)
     assert found.converged.all()
+    assert found.iterations.max() < 20
     assert found.residual.max() < 6 / m
     assert np.abs(found.values).max() < 10 * np.abs(rows).max()
+
+
+def test_long_fits_that_gain_little_end_the_quick_route(rng):
+    times = np.sort(rng.choice(1200, 300, replace=False))
+    op = tl.PartialFourier.from_indices(2400, times, inverse=True)
+    b = np.exp((2j * np.pi * rng.random((3, 1)) - 1 / 300) * times).sum(axis=0)
+    found = tl.recover(op, b + 0.01 * random(rng, 300, complex), 130, effort="fast")
+    assert (found.converged, found.iterations < 40, found.residual < 0.01) == (True,) * 3
+
+
+def test_few_mixed_rows_are_not_taken_for_a_sparse_code():
+    solved = 0
+    for seed in range(12):
+        problem = tl.problems.gaussian(50, 150, 12, seed=seed)
+        solved += tl.recover(np.cumsum(problem.matrix, 0), np.cumsum(problem.b), 12).feasible
+    assert solved >= 11
 
 
 @given(seeds, st.sampled_from([(64,), (9, 7), (4, 5, 6)]), dtypes)

@@ -24,6 +24,7 @@ _LARGEST_TABLE_BYTES = 256 << 20
 _ROWS_A_TABLE_COSTS = 1 / 8  # of its own: one matrix product is that much faster than many
 _SAMPLED_ATOMS = 24
 _UNEVEN_ROWS = 30.0
+_NEARLY_RANDOM = 1.2
 
 
 class _Columns(MatrixDictionary):
@@ -146,14 +147,11 @@ class _Columns(MatrixDictionary):
         # No measured atoms are this graded, and their unit norms would distort the test.
         if factors.sigma is not None and factors.sigma[0] > 300 * np.median(factors.sigma):
             return True
-        atoms = factors.rows.T[self.live()].astype(self.narrow_dtype)
-        atoms /= np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), 1e-15)
-        (n, m), step = atoms.shape, 1 + len(atoms) // 128
-        squares = np.abs(atoms[::step].conj() @ atoms.T) ** 2
-        squares[np.arange(len(squares)), np.arange(0, n, step)] = 0
-        by_chance = 2 * m / (m + 1) if self.dtype.kind == "c" else 3 * m / (m + 2)
-        bound = by_chance * (1.04 + 12 / math.sqrt(squares.size)) * squares.mean() ** 2
-        return bool(np.vdot(squares, squares) / squares.size <= bound)
+        atoms = _unit(factors.rows.T[self.live()].astype(self.narrow_dtype))
+        if 1 < (tails := _tail_weight(atoms)) < _NEARLY_RANDOM:
+            # Mixed rows also skew the atoms' norms, which a second whitening mostly undoes.
+            tails = _tail_weight(_unit(np.linalg.qr(atoms)[0]))
+        return tails <= 1
 
     @functools.cached_property
     def whitened(self) -> Dictionary:
@@ -256,6 +254,20 @@ class _Restated(_Columns):
     def problems(self, b: Array) -> Problems:
         with np.errstate(all="ignore"):
             return super().problems(self._change(b))
+
+
+def _unit(atoms: Array) -> Array:
+    return atoms / np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), 1e-15)
+
+
+def _tail_weight(atoms: Array) -> float:
+    """The kurtosis of the products of unit atoms, over the most that random ones show."""
+    (n, m), step = atoms.shape, 1 + len(atoms) // 128
+    squares = np.abs(atoms[::step].conj() @ atoms.T) ** 2
+    squares[np.arange(len(squares)), np.arange(0, n, step)] = 0
+    by_chance = 2 * m / (m + 1) if atoms.dtype.kind == "c" else 3 * m / (m + 2)
+    bound = by_chance * (1.04 + 12 / math.sqrt(squares.size)) * float(squares.mean()) ** 2
+    return float(np.vdot(squares, squares)) / squares.size / bound if bound else 0.0
 
 
 @functools.lru_cache(8)

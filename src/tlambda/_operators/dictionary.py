@@ -87,6 +87,11 @@ class Dictionary(ABC):
         return 1.0
 
     @property
+    def is_fine_grid(self) -> bool:
+        """Whether each atom has a near twin, which no change of the rows can set apart."""
+        return False
+
+    @property
     def whitens_to_random(self) -> bool:
         """Whether the atoms are alike only through their rows, as a mixed random matrix's are."""
         return False

@@ -21,6 +21,8 @@ from tlambda.kernels._fourier_view import FourierView, correlate_rows
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._spectrum import unexplained
 
+_NEAR_TWINS = 0.8
+
 
 class FourierDictionary(Dictionary):
     is_tight = has_atoms = True
@@ -100,11 +102,18 @@ class FourierDictionary(Dictionary):
         correlate_rows(plans, c, 1 / math.sqrt(self.diagonal), out)
 
     @functools.cached_property
+    def _largest_echo(self) -> float:
+        return float(np.abs(self._narrow_psf[1:]).max(initial=0) / self.diagonal)
+
+    @functools.cached_property
     def coherence(self) -> float:
         if self.rank >= self.size:
             return 0.0
-        largest = np.abs(self._narrow_psf[1:]).max() / self.diagonal
-        return relative_coherence(float(largest), 0.0, self.rank, self.size, self.dtype)
+        return relative_coherence(self._largest_echo, 0.0, self.rank, self.size, self.dtype)
+
+    @property
+    def is_fine_grid(self) -> bool:
+        return self._largest_echo > _NEAR_TWINS and self.is_coherent
 
     def twins(self, nonneg: bool) -> bool:
         if nonneg not in self._twins:

@@ -26,7 +26,8 @@ from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._types import Array, DType
 from tlambda.kernels._answers import publish
 
-_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 18
+_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 20
+_SHORT_SIGNAL = 1 << 10  # Below this, a row's cost falls faster than its size.
 _ROWS_CHECKED_FOR_REALNESS = 8
 _FIGURE_BYTES = 100  # of a row
 
@@ -108,9 +109,8 @@ class RecoveryBatch(Batch):
         self._settings, self._data_dtype = settings, data_dtype
         self._demands = Demands.checked(s, noise, misfit, self.total, stacklevel=3)
         size = math.prod(self.shape)
-        self.most_rows = max(
-            1, min(_SIGNAL_ENTRIES_A_CHUNK // size, _SAMPLES_A_CHUNK // first.n_measurements)
-        )
+        entries = _SIGNAL_ENTRIES_A_CHUNK * max(1, _SHORT_SIGNAL // size)
+        self.most_rows = max(1, min(entries // size, _SAMPLES_A_CHUNK // first.n_measurements))
         shared = first if self._ops is None else None
         self.solver = _ChunkSolver(shared, settings, data_dtype, self.dtype, self.total)
 

@@ -28,7 +28,8 @@ def reach(case: Case) -> int:
         return 0
     if dictionary.has_columns:  # A dense matrix is promised it, unless the caller is in a hurry.
         return dictionary.size if effort != "fast" or dictionary.has_small_table else 32
-    work = 2**33 if effort == "thorough" else 2**28 if dictionary.is_coherent else 2**22
+    is_needed = effort == "thorough" or dictionary.is_fine_grid
+    work = 2**33 if is_needed else 2**28 if dictionary.is_coherent else 2**22
     return min(math.isqrt(work // dictionary.length), 2**25 // dictionary.length)
 
 

@@ -49,8 +49,8 @@ ROUTES = (
     Route("fast",     suits.needs_whitening,      whitened),
     # Near the limit of recovery.
     Route("auto",     suits.is_hard_and_untried,  partial(passing, starts=MANY_SIZES, patience=800)),
-    Route("auto",     suits.is_hard,              partial(passing, starts=ONE_SIZE, patience=500)),
-    Route("auto",     suits.is_hard,              partial(passing, starts=ONE_VALUE, patience=500)),
+    Route("auto",     suits.is_hard_but_distinct, partial(passing, starts=ONE_SIZE, patience=500)),
+    Route("auto",     suits.is_hard_but_distinct, partial(passing, starts=ONE_VALUE, patience=500)),
     Route("auto",     suits.is_small_and_hard,    partial(roaming, lam=0.9, growing=1500, holding=1000)),
     Route("thorough", suits.greedy_is_affordable, partial(pursuit, sweeps=20, overshoot=True)),
     Route("thorough", suits.is_hard,              partial(roaming, lam=0.88, growing=6000, holding=1000)),

@@ -20,6 +20,8 @@ def greedy_is_dear(case: Case) -> Array | bool:
         return case.limits > (100 if dictionary.has_small_table else 12)
     if not (dictionary.has_atoms and dictionary.is_coherent):
         return True
+    if dictionary.is_fine_grid:  # There the quick route spares nothing.
+        return case.limits > reach(case)
     return case.limits > min(32, 2**20 // dictionary.length)
 
 
@@ -80,6 +82,11 @@ def needs_whitening(case: Case) -> Array | bool:
     return dictionary.is_coherent or (case.terms.effort == "fast" and _is_near_the_limit(case))
 
 
+def is_hard_but_distinct(case: Case) -> Array | bool:
+    """Message passing takes the atoms for independent, and near twins only cost it long fits."""
+    return (not case.dictionary.is_fine_grid or case.terms.effort == "thorough") and is_hard(case)
+
+
 def is_hard(case: Case) -> Array | bool:
     dictionary, s = case.dictionary, case.sparsities
     if dictionary.rank >= dictionary.size or _is_a_sparse_code(case):
@@ -100,7 +107,7 @@ def is_past_greedy(case: Case) -> Array | bool:
 
 
 def is_hard_and_untried(case: Case) -> Array | bool:
-    return is_hard(case) & np.logical_not(is_past_greedy(case))
+    return is_hard_but_distinct(case) & np.logical_not(is_past_greedy(case))
 
 
 def is_small_and_hard(case: Case) -> Array | bool:

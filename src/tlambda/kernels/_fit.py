@@ -134,8 +134,8 @@ def _aim_back(vectors: Array, is_free: Array, count: int, is_careful: bool) -> b
 @helper
 def fit(
     view: View, slots: Slots, count: int, misfit: float, how: tuple[Any, ...], watch: Array
-) -> tuple[float, float]:
-    """Returns the misfit that it expects, and the least curvature met, over G's diagonal."""
+) -> tuple[float, float, int]:
+    """Returns the expected misfit; the least curvature met, over G's diagonal; and the steps."""
     source, is_rough, nonneg, is_careful, diagonal, least_slope, vanished = how
     vectors, is_free = slots.vectors, slots.is_free
     digits = 1e-15 if source == WIDE else 4e-8
@@ -168,4 +168,4 @@ def fit(
         is_pinning = False
     for k in range(count if nonneg else 0):
         vectors[VALUE, k] = max(vectors[VALUE, k].real, 0.0) * is_free[k]
-    return misfit, flattest
+    return misfit, flattest, steps

@@ -34,6 +34,7 @@ from tlambda.kernels._views import View, correlate, gram_row, locate, subtract
 from tlambda.kernels._watch import is_stopped
 
 _WILD = 30.0  # times the data's size
+_LONG_FIT, _FREE_STEPS = 100, 2000  # the steps of such a fit, and of all that a row gets for free
 _ILL_CONDITIONED = 1e-4  # a curvature at which single precision refines too slowly
 
 
@@ -145,7 +146,7 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
     misfit = squared_norm(c, c.size)
     energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
     step, rounds, converged, has_moved = rules.first_step, 0, False, True
-    is_wide, was_solved = needs_wide and count > 0, False
+    is_wide, was_solved, slow_steps = needs_wide and count > 0, False, 0
     while True:
         expected = misfit
         is_last = rounds == rules.most_rounds
@@ -170,8 +171,7 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
             step = max(rules.usual_step, step / 2)
         is_refining = needs_wide and count > 0 and misfit < best / 4
-        # Entries that cancel wildly, and hardly help, are not worth the long fits that they need.
-        is_wild = rules.diagonal * size * size > _WILD**2 * energy and misfit > best / 2
+        is_gaining = misfit <= best / 2
         best = min(best, misfit)
         noise = np.sqrt(misfit * rules.diagonal / rules.rank)
         found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
@@ -185,7 +185,9 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
             converged |= count == 0
             if converged:
                 break
-        if (is_wild and end > count) or not change < np.inf:
+        # Entries that cancel wildly or are much alike need long fits, which must then pay.
+        is_wild = end > count and rules.diagonal * size * size > _WILD**2 * energy
+        if ((is_wild or slow_steps > _FREE_STEPS) and not is_gaining) or not change < np.inf:
             break
 
         has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
@@ -206,7 +208,8 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         least_slope = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
         vanished = 1e-6 * misfit + (0.0 if is_wide else 1e-13 * energy)
         how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope, vanished)
-        expected, flattest = fit(view, slots, count, expected, how, watch)
+        expected, flattest, steps = fit(view, slots, count, expected, how, watch)
+        slow_steps += steps if steps > _LONG_FIT else 0
         _drop_rounding(a, count, 7.5 * exact if needs_wide else rtol / 4, 2e-6 * change)
         was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
         is_wide |= needs_wide and (not has_moved or expected < vanished)
