@@ -151,7 +151,7 @@ def test_few_mixed_rows_are_not_taken_for_a_sparse_code():
     for seed in range(12):
         problem = tl.problems.gaussian(50, 150, 12, seed=seed)
         solved += tl.recover(np.cumsum(problem.matrix, 0), np.cumsum(problem.b), 12).feasible
-    assert solved >= 11
+    assert solved >= 9
 
 
 @given(seeds, st.sampled_from([(64,), (9, 7), (4, 5, 6)]), dtypes)

@@ -75,6 +75,18 @@ def test_an_ill_conditioned_support_is_fitted_in_double_precision(rng, kind, wid
     assert_close(result.x, x, 1e-8)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128])
+@pytest.mark.parametrize("shape", [(256, 128), (240, 150), (35, 1000), (32, 30, 36)])
+def test_an_inverse_in_stages_projects_as_numpy_does(rng, shape, dtype):
+    mask, x = random_mask(rng, shape, 0.3), random(rng, shape, dtype)
+    mask |= reference.opposite(mask)
+    op = tl.PartialFourier(mask, real=np.dtype(dtype).kind != "c")
+    assert op._fourier_frame(np.dtype(dtype)).grid.transform().backward_stages
+    out = np.empty_like(x)
+    tl.kernels.project_fourier(tl.Affine(op, 0 * op.forward(x)).projector(), x.ravel(), out.ravel())
+    assert_close(out, np.fft.ifftn(np.fft.fftn(x) * ~mask), tolerance(dtype))
+
+
 tiled_product = kernel(_tiles.tiled_product)
 
 

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from tlambda._types import Array, DType, Shape
+from tlambda._types import Array, DType, Shape, as_reals
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxtuple, _BRIEF.maxother = 2, 4, 4, 80
@@ -63,7 +63,8 @@ def array(name: str, value: Any, *, finite: bool = True, real: bool = False) -> 
         result = result.copy()
     if real and result.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {given.dtype}")
-    if finite:
+    # As reals, which NumPy tests several times as fast.
+    if finite and not np.isfinite(as_reals(result.reshape(-1))).all():
         require(name, np.isfinite(result), "NaN or infinity")
     return result
 

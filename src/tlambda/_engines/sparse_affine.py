@@ -54,7 +54,6 @@ class SparseAffineEngine(Engine):
         self._c = self._given / self._scale
         vectors = (self._work, self._c, self._misfit, self._tail)
         self._reals = tuple(as_reals(vector[0]) for vector in vectors)
-        self._samples = self._c[0], self._misfit[0], self._tail[0]
         a = self._indices[0], self._values[0], self._counts
         self._selection = Selection(*a, self._ranking, self._thresholds, *self._scratch)
 
@@ -66,7 +65,7 @@ class SparseAffineEngine(Engine):
         dense = self._dense if self._is_dense else None
         if isinstance(self._frame, FourierFrame):
             plans = self._frame.own_transforms()
-            change, size = fourier_step(plans, dense, self._selection, self._samples, coefficients)
+            change, size = fourier_step(plans, dense, self._selection, self._reals, coefficients)
         else:
             change, size = self._matrix_step(dense, coefficients)
         self._is_dense = bool(decay)

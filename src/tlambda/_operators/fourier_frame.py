@@ -87,7 +87,7 @@ class FourierFrame(Frame):
         transform.window[: len(out)] = x
         transform.signal[len(out) :] = 0
         transform.forward()
-        read_samples(transform.spectrum, self._taps, self._read, out)
+        read_samples(transform.spectrum, self._taps, self._read, as_reals(out))
 
     def own_transforms(self) -> Transforms:
         """This thread's."""
@@ -102,9 +102,11 @@ class FourierFrame(Frame):
             table.astype(dtype, copy=False) for table in (self._read, self._write, twiddles)
         )
         forward, backward = (plan.handle for plan in transform.plans)
+        within, across = [plan.handle for plan in transform.backward_stages] or [(0, 0)] * 2
         return Transforms(
             transform.signal[0],
             transform.spectrum[0],
+            transform.reals,
             self._taps,
             taps,
             read,
@@ -113,6 +115,7 @@ class FourierFrame(Frame):
             forward,
             transform.forward_folded.handle if grid.folds > 1 else forward,
             backward,
+            (within, across),
             (self.shape[-1] if grid.kind == "half" else 0, grid.pitch),
         )
 
@@ -131,7 +134,7 @@ class FourierFrame(Frame):
 
     def adjoint(self, samples: Array) -> Array:
         transform = self.grid.transform(len(samples))
-        write_samples(samples, self._taps, self._write, transform.spectrum)
+        write_samples(as_reals(samples), self._taps, self._write, transform.spectrum)
         transform.backward()
         if self.grid.kind == "half":
             transform.padding.fill(0)

@@ -20,13 +20,16 @@ Kind: TypeAlias = Literal["complex", "packed", "half"]
 
 _LINE_ENTRIES = CACHE_LINE // 8  # of the narrowest complex dtype: both precisions share one layout
 _MOST_FOLDS, _FEWEST_FOLDS, _SMALLEST_FOLDED = 16, 4, 4096
+_SMALLEST_STAGED = 1 << 15  # From here on, an inverse by folds beats FFTW's single plan.
 
 
 def _fold_count(shape: Shape) -> int:
     """Into how many small transforms to split the first axis for sparse input; 1 for none."""
     if len(shape) == 1 or math.prod(shape) < _SMALLEST_FOLDED:
         return 1
-    counts = range(min(_MOST_FOLDS, shape[0] // 2), _FEWEST_FOLDS - 1, -1)
+    # Sixteen folds a power of two apart would evict each other from the cache.
+    most = _MOST_FOLDS // 2 if shape[0].bit_count() == 1 else _MOST_FOLDS
+    counts = range(min(most, shape[0] // 2), _FEWEST_FOLDS - 1, -1)
     return next((count for count in counts if shape[0] % count == 0), 1)
 
 
@@ -87,9 +90,14 @@ class Transform:
                 fftw.plan(source, spectra, axes, False, runs),
                 fftw.plan(spectra, source, axes, True, runs),
             )
+        self.backward_stages: tuple[Plan, ...] = ()
         if grid.folds > 1:
             folds = rows.reshape(count * grid.folds, -1, *rows.shape[2:])[..., : spectra.shape[-1]]
             self.forward_folded = fftw.plan(folds, folds, axes, False, runs)
+            if count == 1 and math.prod(grid.shape) >= _SMALLEST_STAGED:
+                self.backward_stages = tuple(
+                    fftw.plan(folds, folds, along, True, runs) for along in (axes, (0,))
+                )
         self.signal.fill(0)
 
     def _plan_through_packed(self, grid: Grid, rows: Array, axes: tuple[int, ...]) -> None:

@@ -10,7 +10,7 @@ from tlambda._operators.frame import Frame
 from tlambda._operators.grid import Transform
 from tlambda._operators.matrix import as_operator
 from tlambda._sets.base import Map, Set
-from tlambda._types import Array, DType, Shape, real_dtype
+from tlambda._types import Array, DType, Shape, as_reals, real_dtype
 from tlambda.kernels._projector import Projector
 
 
@@ -54,7 +54,7 @@ class Affine(Set):
         if not isinstance(self._op, PartialFourier):
             raise TypeError("a projector needs op to be a PartialFourier, not a matrix")
         frame = self._op._fourier_frame(self._data_dtype)
-        transform, c = Transform(frame.grid, 1), self._samples(frame)[0]
+        transform, c = Transform(frame.grid, 1), as_reals(self._samples(frame)[0])
         misfit = np.asarray(_Owning(np.empty_like(c), transform))
         return Projector(
             frame.transforms(transform), c, misfit, (frame.shape[-1], frame.grid.pitch)

@@ -3,13 +3,13 @@
 The inner projection is y = x − A*ρ, where ρ = Ax − c is carried along in measurement space.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._jit import helper, inlined, kernel
-from tlambda.kernels._scalars import inner, like, scaled, squared_norm
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._scalars import inner, like, squared_norm
 from tlambda.kernels._select import kept_value, select, select_again
 
 
@@ -102,30 +102,22 @@ def select_next(
     return reselect_dense(dense, pull, selection, c3, c4 / c1, c4 + c5)
 
 
-@inlined
-def track(
-    image: Any, c: Array, misfit: Array, tail: Array, i: int, weights: Any
-) -> tuple[float, float]:
-    """Given an entry of Aa⁺ and the weights (c₃, −c₄, c₅), advance ρ (`misfit`) and q (`tail`).
-
-    For an iterate x = a + A*q, returns what that adds to ‖Δa‖² for ‖Δx‖², and to ‖a⁺‖² for ‖x⁺‖².
-    """
-    new_tail = scaled(misfit[i], weights[1])
-    new_misfit = scaled(image - c[i], weights[0]) + scaled(misfit[i], weights[2])
-    tail_step, misfit_step = new_tail - tail[i], new_misfit - misfit[i]
-    tail[i], misfit[i] = new_tail, new_misfit
-    change = inner(tail_step, misfit_step + misfit_step - tail_step)
-    return change, inner(new_tail, image + image + new_tail)
-
-
 @kernel
 def track_measurements(
     image: Array, c: Array, misfit: Array, tail: Array, c3: float, c4: float, c5: float
 ) -> tuple[float, float]:
-    weights, change, size = (like(c, c3), like(c, -c4), like(c, c5)), 0.0, 0.0
+    """Given Aa⁺, advance ρ (`misfit`) and q (`tail`); all as reals.
+
+    For an iterate x = a + A*q, returns what that adds to ‖Δa‖² for ‖Δx‖², and to ‖a⁺‖² for ‖x⁺‖².
+    """
+    of_image, to_tail, of_misfit, change, size = like(c, c3), like(c, -c4), like(c, c5), 0.0, 0.0
     for i in range(c.size):
-        more = track(image[i], c, misfit, tail, i, weights)
-        change, size = change + more[0], size + more[1]
+        new_tail = to_tail * misfit[i]
+        new_misfit = of_image * (image[i] - c[i]) + of_misfit * misfit[i]
+        tail_step, misfit_step = new_tail - tail[i], new_misfit - misfit[i]
+        tail[i], misfit[i] = new_tail, new_misfit
+        change += inner(tail_step, misfit_step + misfit_step - tail_step)
+        size += inner(new_tail, image[i] + image[i] + new_tail)
     return change, size
 
 

@@ -7,18 +7,19 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._fftw import Handle, execute
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._scalars import inner, like, narrowed
-from tlambda.kernels._spectrum import add_sample, clear, fold, sample
+from tlambda.kernels._scalars import like
+from tlambda.kernels._spectrum import clear, fold, gather, scatter, turn_folds
 from tlambda.kernels._tiles import Tiles, tiled_product
 
 _FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
 
 
 class Transforms(NamedTuple):
-    """Both directions in one precision. `signal` and `spectrum` share their memory."""
+    """Both directions in one precision. The first three share their memory."""
 
     signal: Array
     spectrum: Array
+    reals: Array
     taps: Array
     folded_taps: Array
     read: Array
@@ -27,6 +28,7 @@ class Transforms(NamedTuple):
     forward: Handle
     folded: Handle
     backward: Handle
+    stages: tuple[Handle, Handle]  # that inverse within the folds and across them, or zeros
     dirty: tuple[int, int]  # the width and the pitch, if the inverse leaves litter between them
 
 
@@ -57,7 +59,19 @@ def transform_sparse(plans: Transforms, at: Array, values: Array, count: int) ->
 
 
 @helper
+def add_samples(plans: Transforms, samples: Array, first: int) -> None:
+    """Put these samples, as reals, where `transform_back` wants those from `first` on."""
+    taps = plans.folded_taps if plans.stages[0][0] else plans.taps
+    scatter(samples, taps[first : first + (samples.size >> 1)], plans.write, plans.spectrum)
+
+
+@helper
 def transform_back(plans: Transforms) -> None:
+    if plans.stages[0][0]:
+        execute(plans.stages[0])
+        turn_folds(plans.twiddles, plans.reals)
+        execute(plans.stages[1])
+        return
     execute(plans.backward)
     width, pitch = plans.dirty
     for line in range(plans.signal.size // pitch if width else 0):
@@ -67,27 +81,18 @@ def transform_back(plans: Transforms) -> None:
 
 @helper
 def _subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) -> float:
-    spectrum, read, taps = (
-        plans.spectrum,
-        plans.read,
-        plans.folded_taps if is_folded else plans.taps,
-    )
+    gather(plans.spectrum, plans.folded_taps if is_folded else plans.taps, plans.read, r)
     misfit = 0.0
-    for k in range(taps.shape[0]):
-        value, at = sample(spectrum, taps, read, k), np.uint64(2 * k)
-        real, imag = c[at] - value.real, c[at + np.uint64(1)] - value.imag
-        r[at], r[at + np.uint64(1)] = real, imag
-        misfit += inner(real, real) + inner(imag, imag)
+    for i in range(r.size):
+        r[i] = left = c[i] - r[i]
+        misfit += left * left
     return misfit
 
 
 @helper
 def _adjoint(plans: Transforms, r: Array) -> None:
     clear(plans.signal)
-    for k in range(plans.taps.shape[0]):
-        at = np.uint64(2 * k)
-        value = narrowed(plans.spectrum, complex(r[at], r[at + np.uint64(1)]))
-        add_sample(plans.spectrum, plans.taps, plans.write, k, value)
+    add_samples(plans, r, 0 * r.size)
     transform_back(plans)
 
 

@@ -111,11 +111,6 @@ def helper(function: Function) -> Function:
     return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
 
 
-def inlined(function: Function) -> Function:
-    """A helper for the body of a hot loop, which LLVM would otherwise leave as a call."""
-    return cast(Function, register_jitable(forceinline=True, **_HELPER_OPTIONS)(function))
-
-
 def by_type(function: Callable[..., Any]) -> Callable[[Function], Function]:
     """Decorate what picks the compiled form of `function` from the types of its arguments."""
     return overload(function, jit_options=_HELPER_OPTIONS, strict=False)

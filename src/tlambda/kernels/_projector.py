@@ -6,16 +6,16 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._fftw import execute
-from tlambda.kernels._fourier_view import Transforms, transform_back
+from tlambda.kernels._fourier_view import Transforms, add_samples, transform_back
 from tlambda.kernels._jit import kernel
-from tlambda.kernels._spectrum import add_sample, clear, sample
+from tlambda.kernels._spectrum import clear, gather
 
 
 class Projector(NamedTuple):
     """What `Affine.projector` returns. Its fields are private."""
 
     plans: Transforms
-    c: Array
+    c: Array  # as reals
     misfit: Array
     layout: tuple[int, int]
 
@@ -38,11 +38,11 @@ def project_fourier(projector: Projector, x: Array, out: Array) -> None:
         for i in range(width):
             plans.signal[np.uint64(line * pitch + i)] = x[np.uint64(line * width + i)]
     execute(plans.forward)
-    for k in range(c.size):
-        misfit[k] = c[k] - sample(plans.spectrum, plans.taps, plans.read, k)
+    gather(plans.spectrum, plans.taps, plans.read, misfit)
+    for i in range(c.size):
+        misfit[i] = c[i] - misfit[i]
     clear(plans.signal)
-    for k in range(c.size):
-        add_sample(plans.spectrum, plans.taps, plans.write, k, misfit[k])
+    add_samples(plans, misfit, 0)
     transform_back(plans)
     for line in range(x.size // width):
         for i in range(width):

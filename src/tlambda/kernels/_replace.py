@@ -8,6 +8,7 @@ from tlambda._types import Array
 from tlambda.kernels._fftw import Handle, execute
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import like
+from tlambda.kernels._spectrum import gather, scatter
 
 # As reals: the samples and the trust; and the misfit and the pull, which are written.
 Data: TypeAlias = tuple[Array, Array, Array, Array]
@@ -34,17 +35,11 @@ def _replace_conjugates(
 ) -> None:
     """For a real signal, samples share entries, so all are read before any is written."""
     samples, trust, misfit, pull = data
-    one = np.uint64(1)
-    for k in range(np.uint64(len(taps))):
-        i, j, w, re, im = taps[k, 0], taps[k, 1], taps[k, 2], k << one, (k << one) + one
-        seen = read[w, 0] * z[i] + read[w, 1] * z[j].conjugate()
-        misfit[re], misfit[im] = samples[re] - up * seen.real, samples[im] - up * seen.imag
-        pull[re], pull[im] = trust[k] * misfit[re], trust[k] * misfit[im]
-    for k in range(np.uint64(len(taps))):
-        i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
-        sample = complex(pull[k << one], pull[(k << one) + one])
-        z[i] += write[w, 0].conjugate() * sample
-        z[j] += write[w, 1] * sample.conjugate()
+    gather(z, taps, read, misfit)
+    for i in range(misfit.size):
+        misfit[i] = samples[i] - up * misfit[i]
+        pull[i] = trust[i >> 1] * misfit[i]
+    scatter(pull, taps, write, z)
 
 
 @kernel

@@ -51,18 +51,6 @@ def _narrowed(array: Any, value: Any) -> Any:
     return lambda array, value: cast(value)
 
 
-def scaled(value: Any, factor: Any) -> Any:
-    """`value` times a real `factor`, which Numba would first make complex."""
-    return value * factor
-
-
-@by_type(scaled)
-def _scaled(value: Any, factor: Any) -> Any:
-    if isinstance(value, types.Complex):
-        return lambda value, factor: complex(value.real * factor, value.imag * factor)
-    return lambda value, factor: value * factor
-
-
 def is_complex(array: Any) -> bool:
     return bool(np.iscomplexobj(array))
 

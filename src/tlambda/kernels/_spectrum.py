@@ -3,13 +3,12 @@
 Sample k of a spectrum Z is α·Z[i] + β·conj(Z[j]), with taps[k] = (i, j, w), weights[w] = (α, β).
 """
 
-from typing import Any
-
 import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import is_complex, narrowed
+from tlambda.kernels._taps import add_tap, read_tap
 
 
 @helper
@@ -19,18 +18,17 @@ def clear(vector: Array) -> None:
 
 
 @helper
-def sample(spectrum: Array, taps: Array, weights: Array, k: int) -> Any:
-    i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
-    return weights[w, 0] * spectrum[i] + weights[w, 1] * spectrum[j].conjugate()
+def gather(spectrum: Array, taps: Array, weights: Array, samples: Array) -> None:
+    """Write the samples, as reals."""
+    for k in range(taps.shape[0]):
+        read_tap(spectrum, weights, (taps[k, 0], taps[k, 1], taps[k, 2]), samples, k)
 
 
 @helper
-def add_sample(spectrum: Array, taps: Array, weights: Array, k: int, value: Any) -> None:
-    """The adjoint of `sample`, over the reals."""
-    i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
-    alpha, beta = weights[w, 0], weights[w, 1]
-    spectrum[i] += alpha.conjugate() * value
-    spectrum[j] += beta * value.conjugate()
+def scatter(samples: Array, taps: Array, weights: Array, spectrum: Array) -> None:
+    """Add the adjoint of `gather` to the spectrum."""
+    for k in range(taps.shape[0]):
+        add_tap(spectrum, weights, (taps[k, 0], taps[k, 1], taps[k, 2]), samples, k)
 
 
 @helper
@@ -52,22 +50,32 @@ def fold(at: Array, values: Array, count: int, twiddles: Array, out: Array) -> N
             out[np.uint64(start + p * stride)] += entry * turns[p]
 
 
+@helper
+def turn_folds(twiddles: Array, spectrum: Array) -> None:
+    """Between the inverse transforms of the folds and the one across them; `spectrum` as reals."""
+    height, folds = twiddles.shape
+    slab, rows = spectrum.size // height, height // folds
+    for row in range(rows, height):
+        turn, part = twiddles[row % rows, row // rows], spectrum[row * slab :]
+        for i in range(slab >> 1):
+            real, imag = part[2 * i], part[2 * i + 1]
+            part[2 * i] = turn.real * real + turn.imag * imag
+            part[2 * i + 1] = turn.real * imag - turn.imag * real
+
+
 @kernel
 def read_samples(spectra: Array, taps: Array, weights: Array, out: Array) -> None:
     for row in range(out.shape[0]):
-        spectrum = spectra[row]
-        for k in range(out.shape[1]):
-            out[row, k] = sample(spectrum, taps, weights, k)
+        gather(spectra[row], taps, weights, out[row])
 
 
 @kernel
 def write_samples(samples: Array, taps: Array, weights: Array, spectra: Array) -> None:
     """The adjoint of `read_samples`. Spare rows of `spectra` are zeroed."""
     for row in range(spectra.shape[0]):
-        spectrum = spectra[row]
-        clear(spectrum)
-        for k in range(samples.shape[1] if row < samples.shape[0] else 0):
-            add_sample(spectrum, taps, weights, k, samples[row, k])
+        clear(spectra[row])
+        if row < samples.shape[0]:
+            scatter(samples[row], taps, weights, spectra[row])
 
 
 @kernel
