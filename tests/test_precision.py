@@ -111,6 +111,50 @@ def test_the_tiled_product_is_the_masked_transform_and_back(rng, shape, dtype, s
     assert np.abs(found - expected).max() < 1e-5 * np.abs(values).max()
 
 
+tiled_sweep = kernel(_tiles.tiled_sweep)
+
+
+@given(
+    seeds,
+    st.sampled_from([(960,), (16, 66), (27, 35), (24, 6, 8)]),
+    st.sampled_from([float, complex]),
+    st.sampled_from([0, 0.3]),
+)
+def test_a_sweep_over_the_tiles_is_kaczmarzs_method(rng, shape, dtype, noise):
+    size, mask, s = math.prod(shape), random_mask(rng, shape, 0.3), 12
+    with mock.patch.object(tiling, "_TILE_ENTRIES", size / 8):
+        dictionary = tl.PartialFourier(mask, norm="ortho")._dictionary(np.dtype(dtype))
+        count = tiling.tile_count(shape)
+    support, is_free, x = (
+        rng.permutation(size)[:s],
+        np.arange(s) > 0,
+        noise * random(rng, size, dtype),
+    )
+    x[support] = 10 * random(rng, s, dtype)
+    spectrum = np.fft.fftn(x.reshape(shape), norm="ortho")
+    problems, step = dictionary.problems(spectrum[mask][None]), x[support] * ~is_free
+    expected, positions = step.copy(), np.flatnonzero(dictionary.live())[support]
+    r, tiles = problems.c[0] * problems.scales[0], dictionary.view(1000).tiles
+    tiled_sweep(tiles._replace(are_alike=True), positions, is_free, r, step, s, np.empty_like(step))
+
+    both = mask | reference.opposite(mask) if dtype is float else mask
+    atoms = np.eye(size)[support].reshape(s, *shape)
+    atoms = np.fft.fftn(atoms, axes=range(1, atoms.ndim), norm="ortho")
+    numbers = np.arange(count // 2 + 1 if dtype is float else count)
+    last_level, damping = np.inf, 1
+    for number in sorted(numbers, key=lambda p: p * (1 + 5**0.5) / 2 % 1):
+        rows = both & (np.indices(shape)[0] % count == number)
+        left = expected @ atoms[:, rows] - spectrum[rows]
+        slope = atoms[:, rows].conj() @ left * is_free
+        slope, share = slope.real if dtype is float else slope, left.size / s
+        level = np.mean(np.abs(left) ** 2)
+        if damping > 1 or level * (1 + min(share, 1) / 4) > last_level:
+            damping += share / (1 + share)
+        expected -= slope * level * left.size / (damping * np.vdot(slope, slope).real)
+        last_level = level
+    assert_close(step, expected, 1e-4)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 @pytest.mark.parametrize(
     ("shape", "centered"), [((65536,), False), ((270, 255), True), ((64, 32, 34), False)]

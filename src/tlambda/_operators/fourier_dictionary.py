@@ -36,7 +36,7 @@ class FourierDictionary(Dictionary):
         self.layout = grid.shape[-1], grid.pitch
         self._geometry = (1, *grid.shape)[-2], *self.layout
         self.gram_limit = max(128, math.isqrt(16 * grid.length)) if grid.length < 2**30 else 0
-        self._tiling = Tiling(grid, frame.frequencies)
+        self._tiling = Tiling(frame)
         self.is_weighted = frame.slots.size > frame.sample_size or frame.dtype.kind != "c"
         self._twins: dict[bool, bool] = {}
 
@@ -80,7 +80,8 @@ class FourierDictionary(Dictionary):
 
         def make() -> FourierView:
             narrow, wide = map(self._frame.transforms, transforms)
-            tiles = self._tiling.tiles(capacity if capacity > self.gram_limit else 0, self.scratch)
+            room = capacity if capacity > self.gram_limit else 0
+            tiles = self._tiling.tiles(room, room > 0 and not self.is_coherent, self.scratch)
             work = self.length * self.length.bit_length()
             tables = self._narrow_psf, self._geometry, tiles
             return FourierView(narrow.signal, self._weights, work, narrow, wide, *tables)

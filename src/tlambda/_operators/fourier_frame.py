@@ -30,7 +30,7 @@ class FourierFrame(Frame):
         self.shape, self.dtype, self.length = shape, dtype, grid.length
         self.sample_dtype = complex_dtype(dtype)
         self._scratch = ThreadScratch()
-        self.frequencies, self._gain = frequencies, gain
+        self.frequencies, self.gain = frequencies, gain
         self._phases = None if phases is None else phases.astype(self.sample_dtype)
 
         opposite = frequencies if kind == "complex" else mirrored(shape, frequencies)
@@ -143,7 +143,7 @@ class FourierFrame(Frame):
     def psf(self) -> Array:
         """The point-spread function, as scratch: A*A is the cyclic convolution with it."""
         data = np.full(
-            (1, self.slots.size), self._gain / math.sqrt(math.prod(self.shape)), self.sample_dtype
+            (1, self.slots.size), self.gain / math.sqrt(math.prod(self.shape)), self.sample_dtype
         )
         samples = np.empty((1, self.sample_size), self.sample_dtype)
         self.collect(as_reals(data), self.from_data, as_reals(samples))

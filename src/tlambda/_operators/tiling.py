@@ -1,4 +1,4 @@
-"""A*A on a support, for Fourier samples of a signal that does not fit in the cache.
+"""Fits on a support, for Fourier samples of a signal that does not fit in the cache.
 
 The frequencies whose first index is p modulo R are the whole spectrum of a *tile*: the signal,
 turned by a phase and wrapped around R times along its first axis. A sparse signal wraps cheaply,
@@ -12,14 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from tlambda._operators.grid import Grid, Transform, point_reflection
+from tlambda._operators.fourier_frame import FourierFrame, mirrored
+from tlambda._operators.grid import Grid, Transform
 from tlambda._scratch import ThreadScratch
 from tlambda._types import Array, Shape, as_reals
 from tlambda.kernels._tiles import Tiles
 
 _TILE_ENTRIES = 1 << 15
 _FEWEST_TILES = 8
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _DTYPE = np.dtype(np.complex64)
+_NO_TABLES: Any = (np.empty((0, 0), np.uint8), np.empty(0), np.empty((0, 0), _DTYPE), (1,) * 7)
+_NO_TABLES += (np.empty(0, np.int64), np.empty((0, 2), np.uint32), np.empty((0, 2), np.float32))
 
 
 def tile_count(shape: Shape) -> int:
@@ -33,21 +37,22 @@ def tile_count(shape: Shape) -> int:
 
 
 class Tiling:
-    def __init__(self, whole: Grid, frequencies: Array) -> None:
-        self._whole, self._frequencies = whole, frequencies
-        self._count = tile_count(whole.shape)
+    def __init__(self, frame: FourierFrame) -> None:
+        self._frame, self._whole = frame, frame.grid
+        self._count = tile_count(frame.shape)
 
-    def tiles(self, capacity: int, scratch: ThreadScratch) -> Tiles:
+    def tiles(self, capacity: int, are_alike: bool, scratch: ThreadScratch) -> Tiles:
         """This thread's, for supports of up to this size."""
         places, phases = np.empty((capacity, 3), np.uint32), np.empty(capacity, _DTYPE)
         if not (capacity and self._count):
-            tables = np.empty((0, 0), np.uint8), np.empty(0), np.empty((0, 0), _DTYPE), (1,) * 7
-            return Tiles(phases, as_reals(phases), (0, 0), (0, 0), *tables, places, phases)
+            return Tiles(
+                False, places, phases, phases, as_reals(phases), (0, 0), (0, 0), *_NO_TABLES
+            )
         transform = scratch.get("tile", lambda: Transform(self._grid, 1))
-        handles = transform.plans[0].handle, transform.plans[1].handle
-        masks, weights, turns, geometry = self._tables
-        buffers = transform.signal[0], transform.reals
-        return Tiles(*buffers, *handles, masks, weights, turns, geometry, places, phases)
+        (tile,), (forward, backward) = transform.signal, (plan.handle for plan in transform.plans)
+        return Tiles(
+            are_alike, places, phases, tile, as_reals(tile), forward, backward, *self._tables
+        )
 
     @functools.cached_property
     def _grid(self) -> Grid:
@@ -55,23 +60,43 @@ class Tiling:
         return Grid((height // self._count, *rest), _DTYPE, "complex")
 
     @functools.cached_property
-    def _tables(self) -> tuple[Array, Array, Array, Any]:
+    def _tables(self) -> Any:
         shape, count, grid = self._whole.shape, self._count, self._grid
         height, is_real = shape[0], self._whole.dtype.kind != "c"
         numbers = np.arange(count // 2 + 1 if is_real else count)
+        # Neighbouring tiles turn entries alike, so a sweep gains most by leaping between them.
+        numbers = numbers[np.argsort(numbers * _GOLDEN_RATIO % 1)]
         weights = (1 + (is_real & (2 * numbers % count != 0))) / math.prod(shape)
 
-        mask = np.zeros(shape, np.uint8)
-        mask.reshape(-1)[self._frequencies] = 1
-        if is_real:
-            mask |= point_reflection(mask)
+        owners, sources, factors = self._samples(numbers)
         masks = np.zeros((numbers.size, grid.length), np.uint8)
-        for number in numbers:
-            grid.window(masks[number])[...] = mask[number::count]
+        masks[owners, sources[:, 0]] = 1
+        starts = np.searchsorted(owners, np.arange(numbers.size + 1))
 
         split = math.isqrt(height)
         rows = np.concatenate([np.arange(split), np.arange(0, height, split)])
         turns = np.exp(-2j * np.pi * (np.outer(numbers, rows) % height / height)).astype(_DTYPE)
         signal = (shape[-1], self._whole.pitch, math.prod(shape[1:]), split)
         tile = (math.prod(grid.shape), grid.shape[-1], grid.pitch)
-        return masks.repeat(2, axis=1), weights, turns, signal + tile
+        return masks.repeat(2, axis=1), weights, turns, signal + tile, starts, sources, factors
+
+    def _samples(self, numbers: Array) -> tuple[Array, Array, Array]:
+        """The sampled frequencies of these tiles in turn: their tiles, sources and factors."""
+        frame, shape, length = self._frame, self._whole.shape, self._grid.length
+        frequencies, slots = frame.frequencies, frame.slots
+        factors = (frame.to_data * (math.sqrt(math.prod(shape)) / frame.gain)).astype(np.float32)
+        if frame.dtype.kind != "c":
+            frequencies = np.concatenate([frequencies, mirrored(shape, frequencies)])
+            slots, factors = (
+                np.tile(slots, 2),
+                np.concatenate([factors, factors * np.array([1, -1], np.int8)]),
+            )
+        row, *rest = np.unravel_index(frequencies, shape)
+        order = np.full(self._count, numbers.size)
+        order[numbers] = np.arange(numbers.size)
+        row, owners = row // self._count, order[row % self._count]
+        places = self._grid.spectrum_positions([row, *rest])
+        keys, kept = np.unique(owners * length + places, return_index=True)
+        kept = kept[keys < numbers.size * length]
+        sources = np.stack([places[kept], slots[kept]], axis=1).astype(np.uint32)
+        return owners[kept], sources, factors[kept]

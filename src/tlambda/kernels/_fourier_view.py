@@ -9,7 +9,7 @@ from tlambda.kernels._fftw import Handle, execute
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import like
 from tlambda.kernels._spectrum import clear, fold, gather, scatter, turn_folds
-from tlambda.kernels._tiles import Tiles, tiled_product
+from tlambda.kernels._tiles import Tiles, tiled_product, tiled_sweep
 
 _FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
 
@@ -162,3 +162,9 @@ def gram_row(
 
 def fast_product(view: FourierView, at: Array, vector: Array, count: int, out: Array) -> bool:
     return tiled_product(view.tiles, at, vector, count, out)
+
+
+def fast_fit(
+    view: FourierView, at: Array, is_free: Array, r: Array, step: Array, count: int, spare: Array
+) -> float:
+    return tiled_sweep(view.tiles, at, is_free, r, step, count, spare)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tlambda._types import Array
 from tlambda.kernels._columns import dot, dot_all, subtract_columns
 from tlambda.kernels._fftw import Handle, execute
@@ -106,3 +108,9 @@ def gram_row(
 
 def fast_product(view: MatrixView, at: Array, vector: Array, count: int, out: Array) -> bool:
     return False
+
+
+def fast_fit(
+    view: MatrixView, at: Array, is_free: Array, r: Array, step: Array, count: int, spare: Array
+) -> float:
+    return np.inf

@@ -30,7 +30,7 @@ from tlambda.kernels._fit import (
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import inner, is_complex, squared_norm
 from tlambda.kernels._select import MODULUS, POSITIVE_PART, select
-from tlambda.kernels._views import View, correlate, gram_row, locate, subtract
+from tlambda.kernels._views import View, correlate, fast_fit, gram_row, locate, subtract
 from tlambda.kernels._watch import is_stopped
 
 _WILD = 30.0  # times the data's size
@@ -170,8 +170,8 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
             step = max(rules.safe_step, step / 2)
         elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
             step = max(rules.usual_step, step / 2)
-        is_refining = needs_wide and count > 0 and misfit < best / 4
-        is_gaining = misfit <= best / 2
+        is_gaining, is_racing = misfit <= best / 2, misfit < best / 4
+        is_refining = needs_wide and count > 0 and is_racing
         best = min(best, misfit)
         noise = np.sqrt(misfit * rules.diagonal / rules.rank)
         found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
@@ -196,20 +196,30 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
         has_moved, is_careful = end > count, step < rules.usual_step
         if is_careful and rules.nonneg and source == STORED:
             source = NARROW  # Only a fit that starts from the whole step is sure to gain.
-        if source == STORED:
-            _leaving_product(view, slots, count, end)
+        is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
+        direction, expected = slots.vectors[DIRECTION], np.inf
+        if source == NARROW and is_racing and is_rough and not (is_wide or rules.nonneg):
+            spare = slots.vectors[PRODUCT]
+            expected = fast_fit(view, at, slots.is_free, remainder, direction, end, spare)
+        is_fitted = expected < np.inf
+        if is_fitted:
+            for k in range(end):
+                a[k] += direction[k]
         else:
-            multiply(view, slots, end, source)
-        expected = misfit - move(slots.vectors, end, 1.0)
+            if source == STORED:
+                _leaving_product(view, slots, count, end)
+            else:
+                multiply(view, slots, end, source)
+            expected = misfit - move(slots.vectors, end, 1.0)
         _reseat(view, slots, count, found, end, source == STORED)
         count = found
-        is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
         accuracy = exact / 7 if is_wide else 2e-8  # no better than the remainder was
         least_slope = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
         vanished = 1e-6 * misfit + (0.0 if is_wide else 1e-13 * energy)
         how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope, vanished)
-        expected, flattest, steps = fit(view, slots, count, expected, how, watch)
-        slow_steps += steps if steps > _LONG_FIT else 0
+        if not is_fitted:
+            expected, flattest, steps = fit(view, slots, count, expected, how, watch)
+            slow_steps += steps if steps > _LONG_FIT else 0
         _drop_rounding(a, count, 7.5 * exact if needs_wide else rtol / 4, 2e-6 * change)
         was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
         is_wide |= needs_wide and (not has_moved or expected < vanished)

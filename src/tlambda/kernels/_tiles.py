@@ -1,4 +1,4 @@
-"""A*A on a support, one cache-sized tile of the spectrum at a time; see `_operators.tiling`."""
+"""Fits on a support, one cache-sized tile of the spectrum at a time; see `_operators.tiling`."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,14 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._fftw import Handle, execute
 from tlambda.kernels._jit import helper
-from tlambda.kernels._scalars import like, narrowed, part_for
+from tlambda.kernels._scalars import inner, like, narrowed, part_for, squared_norm
 from tlambda.kernels._spectrum import clear
 
 
 class Tiles(NamedTuple):
+    are_alike: bool  # as those of a random mask are; a sweep over others does harm
+    places: Array  # scratch: for each entry, its place in the tile and those of its turns
+    phases: Array  # scratch
     tile: Array
     reals: Array  # the same memory
     forward: Handle
@@ -20,33 +23,90 @@ class Tiles(NamedTuple):
     weights: Array
     turns: Array  # A phase is the product of two of these: one table would be as long as a signal.
     geometry: tuple[int, int, int, int, int, int, int]
-    places: Array  # scratch: for each entry, its place in the tile and those of its turns
-    phases: Array  # scratch
+    starts: Array  # of each tile's part of the next two
+    sources: Array  # for each sampled frequency, its place in the tile and its sample
+    factors: Array  # on the sample's real and imaginary part
+
+
+@helper
+def _place(tiles: Tiles, at: Array, count: int) -> bool:
+    """Fill `places` and return True, unless this support is better served otherwise."""
+    width, pitch, slab, split, size, tile_width, tile_pitch = tiles.geometry
+    if tiles.masks.shape[0] == 0 or count > size:
+        return False
+    for k in range(count):
+        flat = at[k] - at[k] // pitch * (pitch - width)
+        row, wrapped = flat // slab, flat % size
+        tiles.places[k, 0] = wrapped + wrapped // tile_width * (tile_pitch - tile_width)
+        tiles.places[k, 1], tiles.places[k, 2] = row % split, split + row // split
+    return True
+
+
+@helper
+def _sample(tiles: Tiles, number: int, vector: Array, count: int) -> None:
+    """Leave the vector's spectrum in the tile, with zeros where it is not sampled."""
+    tile, places, turns, mask = tiles.tile, tiles.places, tiles.turns[number], tiles.masks[number]
+    clear(tiles.reals)
+    for k in range(count):
+        phase = tiles.phases[k] = turns[places[k, 1]] * turns[places[k, 2]]
+        tile[places[k, 0]] += narrowed(tile, vector[k]) * phase
+    execute(tiles.forward)
+    for i in range(tiles.reals.size):
+        tiles.reals[i] *= like(tiles.reals, mask[np.uint64(i)])
+
+
+@helper
+def _add_back(tiles: Tiles, weight: float, count: int, out: Array) -> None:
+    execute(tiles.backward)
+    for k in range(count):
+        entry = tiles.tile[tiles.places[k, 0]] * tiles.phases[k].conjugate()
+        out[k] += weight * part_for(out, entry)
 
 
 @helper
 def tiled_product(tiles: Tiles, at: Array, vector: Array, count: int, out: Array) -> bool:
-    """Write the product and return True, unless this support is better served otherwise."""
-    width, pitch, slab, split, size, tile_width, tile_pitch = tiles.geometry
-    if tiles.masks.shape[0] == 0 or count > size:
+    """Write A*A·vector, and say whether it could."""
+    if not _place(tiles, at, count):
         return False
-    tile, places, phases = tiles.tile, tiles.places, tiles.phases
-    for k in range(count):
-        flat = at[k] - at[k] // pitch * (pitch - width)
-        row, wrapped = flat // slab, flat % size
-        places[k, 0] = wrapped + wrapped // tile_width * (tile_pitch - tile_width)
-        places[k, 1], places[k, 2] = row % split, split + row // split
-        out[k] = 0
+    clear(out[:count])
     for number in range(tiles.masks.shape[0]):
-        turns, mask, weight = tiles.turns[number], tiles.masks[number], tiles.weights[number]
-        clear(tiles.reals)
-        for k in range(count):
-            phase = phases[k] = turns[places[k, 1]] * turns[places[k, 2]]
-            tile[places[k, 0]] += narrowed(tile, vector[k]) * phase
-        execute(tiles.forward)
-        for i in range(tiles.reals.size):
-            tiles.reals[i] *= like(tiles.reals, mask[np.uint64(i)])
-        execute(tiles.backward)
-        for k in range(count):
-            out[k] += weight * part_for(out, tile[places[k, 0]] * phases[k].conjugate())
+        _sample(tiles, number, vector, count)
+        _add_back(tiles, tiles.weights[number], count, out)
     return True
+
+
+@helper
+def tiled_sweep(
+    tiles: Tiles, at: Array, is_free: Array, r: Array, step: Array, count: int, slope: Array
+) -> float:
+    """Fit A·step to r by moving its free entries after each tile, as in Kaczmarz's method.
+
+    That gains as much as several steps of conjugate gradients. Once the tiles' misfits stop
+    falling, the moves shrink, and so average out what is left. Returns about that misfit.
+    """
+    if not (tiles.are_alike and _place(tiles, at, count)):
+        return np.inf
+    last_level, damping, sample_count = np.inf, 1.0, 0.0
+    for number in range(tiles.masks.shape[0]):
+        first, end, misfit = tiles.starts[number], tiles.starts[number + 1], 0.0
+        if first == end:
+            continue
+        _sample(tiles, number, step, count)
+        for i in range(first, end):
+            place, sample = tiles.sources[i, 0], np.uint64(2 * tiles.sources[i, 1])
+            real, imag = r[sample], r[sample + np.uint64(1)]
+            wanted = complex(real * tiles.factors[i, 0], imag * tiles.factors[i, 1])
+            left = tiles.tile[place] = tiles.tile[place] - narrowed(tiles.tile, wanted)
+            misfit += inner(left, left)
+        clear(slope[:count])
+        _add_back(tiles, tiles.weights[number], count, slope)
+        for k in range(count):
+            slope[k] *= is_free[k]
+        share, level = (end - first) / count, misfit / (end - first)
+        if damping > 1 or level * (1 + min(share, 1) / 4) > last_level:
+            damping += share / (1 + share)
+        length = tiles.weights[number] * misfit / (damping * squared_norm(slope, count))
+        for k in range(count if length < np.inf else 0):
+            step[k] -= length * slope[k]
+        last_level, sample_count = level, sample_count + tiles.weights[number] * (end - first)
+    return last_level * sample_count

@@ -69,3 +69,13 @@ def gram_row(
 @_question
 def fast_product(view: View, at: Array, vector: Array, count: int, out: Array) -> Any:
     """Write A*A·vector on the support and return True, if the view has a short cut to that."""
+
+
+@_question
+def fast_fit(
+    view: View, at: Array, is_free: Array, r: Array, step: Array, count: int, spare: Array
+) -> Any:
+    """Move the free entries of `step` until A·step roughly fits r, and estimate what is left.
+
+    That is infinite, and nothing moves, if the view has no short cut to it.
+    """
