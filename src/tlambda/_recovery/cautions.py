@@ -17,7 +17,8 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     reasons = np.zeros(len(columns["feasible"]), np.uint8)
     if not np.count_nonzero(columns["feasible"]):
         return reasons
-    sizes = np.count_nonzero(columns["values"], axis=1) if s is None else s
+    is_used = columns["values"] != 0
+    sizes = np.einsum("ij->i", is_used, dtype=int) if s is None else s
     rank = _rank(dictionary, sizes)
     twins, is_many = (
         dictionary.twins(nonneg),
@@ -25,12 +26,12 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     )
     if twins is False and is_many is False:
         return reasons
-    is_claimed = columns["feasible"] & np.einsum("ij->i", columns["values"] != 0)
+    is_claimed = columns["feasible"] & (sizes > 0 if s is None else np.einsum("ij->i", is_used))
     reasons[is_claimed & is_many] = TOO_MANY
     if twins is True:
         reasons[is_claimed] = ALIASED
     elif twins is not False:
-        is_used = twins[columns["indices"]] & (columns["values"] != 0)
+        is_used &= twins[columns["indices"]]
         reasons[is_claimed & is_used.any(axis=1)] = EQUAL_COLUMNS
     return reasons
 
