@@ -98,6 +98,9 @@ class Gathered:
     def keep(self, rows: range, columns: Columns) -> None:
         for name, part in columns.items():
             whole = self.columns.get(name)
+            if whole is None and len(rows) == self.done.size:
+                self.columns[name] = np.require(part, requirements="CW")
+                continue
             if whole is None:
                 whole = np.zeros((self.done.size, *part.shape[1:]), part.dtype)
                 _mark_unknown(whole, self.done)

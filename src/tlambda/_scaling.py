@@ -9,7 +9,8 @@ from tlambda._types import Array, as_reals
 
 def power_of_two(*arrays: Array) -> float:
     """A power of two near the largest entry. Dividing by it is exact and makes squares safe."""
-    peak = max(float(np.abs(as_reals(array.reshape(-1))).max(initial=0)) for array in arrays)
+    parts = (as_reals(array.reshape(-1)) for array in arrays)
+    peak = max(float(max(part.max(initial=0), -part.min(initial=0))) for part in parts)
     if peak == 0 or not math.isfinite(peak):
         return 1.0
     least = min(np.finfo(array.dtype).minexp for array in arrays)

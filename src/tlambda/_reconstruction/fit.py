@@ -14,7 +14,7 @@ from tlambda._reconstruction.sampling import Sampling
 from tlambda._types import Array, as_reals
 from tlambda.kernels._replace import replace_samples
 
-_PIECE_BYTES = 1 << 15  # of the signals that are transformed at once
+_PIECE_BYTES = 1 << 17  # of the signals that are transformed at once
 
 
 def _runs(count: int, frame: Frame) -> Iterator[tuple[slice, int]]:
