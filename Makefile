@@ -11,7 +11,7 @@ demo: .venv/.demo
 	$(BIN)/python examples/tour.py results >results/tour.txt & tour=$$!; \
 	$(BIN)/tlambda paper && wait $$tour && cat results/tour.txt
 
-test: .venv/.dev
+test: .venv/.test
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: .venv/.dev
@@ -51,6 +51,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile --editable '.[plot]'
 	touch $@
 
+.venv/.test: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
+	touch $@
+
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
-	touch $@
+	touch $@ .venv/.test

@@ -1,9 +1,13 @@
+import gc
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Compiling makes millions of objects, and the usual collections would take a tenth of the run.
+gc.set_threshold(100_000)
 
 # No deadline: the first example of a test may compile a kernel.
 settings.register_profile(
