@@ -182,6 +182,7 @@ def basis_pursuit(system, tolerance, steps=5000):
 
     shape = (system.c.size, system.n)
     operator = LinearOperator(shape, system.forward, system.adjoint, dtype=float)
+    operator.imag = np.zeros(())  # spgl1 asks np.isreal, which a newer SciPy answers otherwise.
     tolerances = dict.fromkeys(("opt_tol", "bp_tol", "ls_tol"), tolerance)
     return spgl1.spg_bp(operator, system.c, iter_lim=steps, **tolerances)[0]
 

@@ -3,9 +3,9 @@ import pylops
 import pyproximal
 import pytest
 import reference
-import spgl1
 from pyproximal.optimization import primal, primaldual
 from reference import assert_close, random
+from scipy.optimize import linprog
 from sklearn.linear_model import Lasso
 
 import tlambda as tl
@@ -29,7 +29,8 @@ def test_below_one_it_is_the_lasso(orthonormal, lam):
 
 def test_at_one_it_is_basis_pursuit(orthonormal):
     matrix, b = orthonormal
-    expected = spgl1.spg_bp(matrix, b, opt_tol=1e-10, bp_tol=1e-10, iter_lim=10**4)[0]
+    parts = linprog(np.ones(2 * matrix.shape[1]), A_eq=np.hstack([matrix, -matrix]), b_eq=b).x
+    expected = np.subtract(*np.split(parts, 2))
     assert_close(tl.solve(tl.L1(0.2), tl.Affine(matrix, b), method=tl.TLambda(1)).x, expected, 1e-7)
 
 
