@@ -62,10 +62,9 @@ def paper():
 
 def new_matrix():
     problem = tl.problems.gaussian(200, 1000, 20)
-    matrix, b = problem.matrix, problem.b
-    by_columns = np.asfortranarray(matrix)
+    by_columns, b = np.asfortranarray(problem.matrix), problem.b  # which suits all three
     return problem, {
-        "`recover`": ("defaults", lambda: tl.recover(matrix, b, 20)),
+        "`recover`": ("defaults", lambda: tl.recover(by_columns, b, 20)),
         "scikit-learn OMP": ("no Gram matrix", lambda: peers.omp(by_columns, b, 20)),
         "SPAMS OMP": ("", lambda: peers.spams_omp(by_columns, b[None], 20)),
     }

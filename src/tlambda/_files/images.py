@@ -98,9 +98,8 @@ def tiff_variables(path: Path) -> dict[str, Variable]:
         raise FileError("it is cut short or damaged: it holds no image")
     # Where an ImageJ stack is cut short, tifffile settles for its first frame.
     promised = (file.imagej_metadata or {}).get("images", 1)
-    if promised > sum(
-        one.size // one.keyframe.size * one.keyframe.samplesperpixel for one in series
-    ):
+    page = series[0].keyframe
+    if promised * page.imagelength * page.imagewidth > sum(one.size for one in series):
         raise FileError(f"it is cut short or damaged: it holds fewer than its {promised} images")
     # Frames that were appended one by one are a series each.
     are_alike = len({(one.shape, one.dtype) for one in series}) == 1
