@@ -5,11 +5,11 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench targets compare dashboard regressions check-bench check-release clean
 
-# Two processes, so that they compile side by side.
+# The first process only compiles `recover` on another core, in time for the last one.
 demo: .venv/.demo
 	mkdir -p results
-	$(BIN)/python examples/tour.py results >results/tour.txt & tour=$$!; \
-	$(BIN)/tlambda paper && wait $$tour && cat results/tour.txt
+	$(BIN)/python -c 'import tlambda as tl; p = tl.problems.paper(size=64); tl.recover(p.op, p.b, 22)' & \
+	$(BIN)/python examples/tour.py results && echo && $(BIN)/tlambda paper && wait $$!
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
