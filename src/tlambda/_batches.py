@@ -99,7 +99,7 @@ class Gathered:
         for name, part in columns.items():
             whole = self.columns.get(name)
             if whole is None and len(rows) == self.done.size:
-                self.columns[name] = np.require(part, requirements="CW")
+                self.columns[name] = np.require(part, requirements=["C", "W"])
                 continue
             if whole is None:
                 whole = np.zeros((self.done.size, *part.shape[1:]), part.dtype)
