@@ -38,8 +38,7 @@ def tile_count(shape: Shape) -> int:
 
 class Tiling:
     def __init__(self, frame: FourierFrame) -> None:
-        self._frame, self._whole = frame, frame.grid
-        self._count = tile_count(frame.shape)
+        self._frame, self._count = frame, tile_count(frame.shape)
 
     def tiles(self, capacity: int, are_alike: bool, scratch: ThreadScratch) -> Tiles:
         """This thread's, for supports of up to this size."""
@@ -51,18 +50,18 @@ class Tiling:
         transform = scratch.get("tile", lambda: Transform(self._grid, 1))
         (tile,), (forward, backward) = transform.signal, (plan.handle for plan in transform.plans)
         return Tiles(
-            are_alike, places, phases, tile, as_reals(tile), forward, backward, *self._tables
+            are_alike, places, phases, tile, transform.reals, forward, backward, *self._tables
         )
 
     @functools.cached_property
     def _grid(self) -> Grid:
-        height, *rest = self._whole.shape
+        height, *rest = self._frame.shape
         return Grid((height // self._count, *rest), _DTYPE, "complex")
 
     @functools.cached_property
     def _tables(self) -> Any:
-        shape, count, grid = self._whole.shape, self._count, self._grid
-        height, is_real = shape[0], self._whole.dtype.kind != "c"
+        shape, count, grid = self._frame.shape, self._count, self._grid
+        height, is_real = shape[0], self._frame.dtype.kind != "c"
         numbers = np.arange(count // 2 + 1 if is_real else count)
         # Neighbouring tiles turn entries alike, so a sweep gains most by leaping between them.
         numbers = numbers[np.argsort(numbers * _GOLDEN_RATIO % 1)]
@@ -76,13 +75,13 @@ class Tiling:
         split = math.isqrt(height)
         rows = np.concatenate([np.arange(split), np.arange(0, height, split)])
         turns = np.exp(-2j * np.pi * (np.outer(numbers, rows) % height / height)).astype(_DTYPE)
-        signal = (shape[-1], self._whole.pitch, math.prod(shape[1:]), split)
+        signal = (shape[-1], self._frame.grid.pitch, math.prod(shape[1:]), split)
         tile = (math.prod(grid.shape), grid.shape[-1], grid.pitch)
         return masks.repeat(2, axis=1), weights, turns, signal + tile, starts, sources, factors
 
     def _samples(self, numbers: Array) -> tuple[Array, Array, Array]:
         """The sampled frequencies of these tiles in turn: their tiles, sources and factors."""
-        frame, shape, length = self._frame, self._whole.shape, self._grid.length
+        frame, shape, length = self._frame, self._frame.shape, self._grid.length
         frequencies, slots = frame.frequencies, frame.slots
         factors = (frame.to_data * (math.sqrt(math.prod(shape)) / frame.gain)).astype(np.float32)
         if frame.dtype.kind != "c":

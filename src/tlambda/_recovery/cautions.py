@@ -18,7 +18,8 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     if not np.count_nonzero(columns["feasible"]):
         return reasons
     is_used = columns["values"] != 0
-    sizes = np.einsum("ij->i", is_used, dtype=int) if s is None else s
+    counts = np.einsum("ij->i", is_used, dtype=int)
+    sizes = counts if s is None else s
     rank = _rank(dictionary, sizes)
     twins, is_many = (
         dictionary.twins(nonneg),
@@ -26,7 +27,7 @@ def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) 
     )
     if twins is False and is_many is False:
         return reasons
-    is_claimed = columns["feasible"] & (sizes > 0 if s is None else np.einsum("ij->i", is_used))
+    is_claimed = columns["feasible"] & (counts > 0)
     reasons[is_claimed & is_many] = TOO_MANY
     if twins is True:
         reasons[is_claimed] = ALIASED

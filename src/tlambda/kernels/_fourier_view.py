@@ -80,7 +80,7 @@ def transform_back(plans: Transforms) -> None:
 
 
 @helper
-def _subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) -> float:
+def subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) -> float:
     gather(plans.spectrum, plans.folded_taps if is_folded else plans.taps, plans.read, r)
     misfit = 0.0
     for i in range(r.size):
@@ -90,7 +90,7 @@ def _subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) ->
 
 
 @helper
-def _adjoint(plans: Transforms, r: Array) -> None:
+def adjoint(plans: Transforms, r: Array) -> None:
     clear(plans.signal)
     add_samples(plans, r, 0 * r.size)
     transform_back(plans)
@@ -99,7 +99,7 @@ def _adjoint(plans: Transforms, r: Array) -> None:
 @kernel
 def correlate_rows(plans: Transforms, c: Array, gain: float, out: Array) -> None:
     for row in range(c.shape[0]):
-        _adjoint(plans, c[row])
+        adjoint(plans, c[row])
         for i in range(plans.signal.size):
             out[row, i] = like(out, gain) * plans.signal[i]
 
@@ -108,8 +108,8 @@ def subtract(
     view: FourierView, at: Array, values: Array, count: int, is_wide: bool, c: Array, r: Array
 ) -> float:
     if is_wide:
-        return _subtract_samples(view.wide, transform_sparse(view.wide, at, values, count), c, r)
-    return _subtract_samples(view.narrow, transform_sparse(view.narrow, at, values, count), c, r)
+        return subtract_samples(view.wide, transform_sparse(view.wide, at, values, count), c, r)
+    return subtract_samples(view.narrow, transform_sparse(view.narrow, at, values, count), c, r)
 
 
 def subtract_dense(view: FourierView, x: Array, c: Array, r: Array) -> float:
@@ -117,19 +117,19 @@ def subtract_dense(view: FourierView, x: Array, c: Array, r: Array) -> float:
     for i in range(plans.signal.size):
         plans.signal[i] = x[i]
     execute(plans.forward)
-    return _subtract_samples(plans, x.size < 0, c, r)
+    return subtract_samples(plans, x.size < 0, c, r)
 
 
 def correlate(
     view: FourierView, r: Array, is_wide: bool, everywhere: bool, at: Array, count: int, out: Array
 ) -> None:
     if not is_wide:
-        _adjoint(view.narrow, r)
+        adjoint(view.narrow, r)
         for k in range(count):
             out[k] = view.gradient[at[k]]
         return
     signal = view.wide.signal
-    _adjoint(view.wide, r)
+    adjoint(view.wide, r)
     for k in range(count):
         out[k] = signal[at[k]]
     for i in range(signal.size if everywhere else 0):

@@ -6,9 +6,8 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._fftw import execute
-from tlambda.kernels._fourier_view import Transforms, add_samples, transform_back
+from tlambda.kernels._fourier_view import Transforms, adjoint, subtract_samples
 from tlambda.kernels._jit import kernel
-from tlambda.kernels._spectrum import clear, gather
 
 
 class Projector(NamedTuple):
@@ -38,12 +37,8 @@ def project_fourier(projector: Projector, x: Array, out: Array) -> None:
         for i in range(width):
             plans.signal[np.uint64(line * pitch + i)] = x[np.uint64(line * width + i)]
     execute(plans.forward)
-    gather(plans.spectrum, plans.taps, plans.read, misfit)
-    for i in range(c.size):
-        misfit[i] = c[i] - misfit[i]
-    clear(plans.signal)
-    add_samples(plans, misfit, 0)
-    transform_back(plans)
+    subtract_samples(plans, False, c, misfit)
+    adjoint(plans, misfit)
     for line in range(x.size // width):
         for i in range(width):
             at = np.uint64(line * width + i)

@@ -213,11 +213,11 @@ def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: 
             expected = misfit - move(slots.vectors, end, 1.0)
         _reseat(view, slots, count, found, end, source == STORED)
         count = found
-        accuracy = exact / 7 if is_wide else 2e-8  # no better than the remainder was
-        least_slope = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
         vanished = 1e-6 * misfit + (0.0 if is_wide else 1e-13 * energy)
-        how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least_slope, vanished)
         if not is_fitted:
+            accuracy = exact / 7 if is_wide else 2e-8  # no better than the remainder was
+            least = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
+            how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least, vanished)
             expected, flattest, steps = fit(view, slots, count, expected, how, watch)
             slow_steps += steps if steps > _LONG_FIT else 0
         _drop_rounding(a, count, 7.5 * exact if needs_wide else rtol / 4, 2e-6 * change)
