@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASES = {"0.1.0": "9fed93d"}
+RELEASES = {"0.1.0": "9fed93d", "0.2.0": "bb245df"}
 
 
 def git(*arguments):

@@ -1,41 +1,17 @@
-"""Our own targets, as ratios of medians measured side by side: `make targets`."""
+"""The targets of `recover`."""
 
-import argparse
 import functools
 import os
-import threading
 import tracemalloc
 
-import numba
 import numpy as np
-import spams  # noqa: F401 (its thread pools must be loaded to be limited)
-from threadpoolctl import threadpool_limits
 
 import tlambda as tl
 from bench import cases, measured, patches, peers
 from bench.compare.hard import generated
 from bench.reconstruction import thresholding
-from bench.timing import fft_pair, interleaved, machine, ratio, table
-
-
-def figure(what, value):
-    return [what, f"{value:.3g}", "", ""]
-
-
-def at_most(what, value, bound):
-    return [what, f"{value:.3g}", f"≤ {bound:.3g}", "yes" if value <= bound else "**no**"]
-
-
-def at_least(what, value, bound):
-    return [what, f"{value:.3g}", f"≥ {bound:.3g}", "yes" if value >= bound else "**no**"]
-
-
-def several(call, count):
-    def repeated():
-        for _ in range(count):
-            call()
-
-    return repeated
+from bench.targets.rows import at_least, at_most, control, figure, several
+from bench.timing import fft_pair, interleaved, ratio
 
 
 def paper():
@@ -57,40 +33,20 @@ def paper():
     yield figure("a RAAR step, pairs", pairs["RAAR"])
 
 
-@numba.njit(nogil=True)
-def _spin(values, repeats):
-    for _ in range(repeats):
-        for i in range(values.size):
-            values[i] = 0.5 * values[i] + 1
-
-
-def _control(workers):
-    """The same arithmetic, shared among threads that never need the GIL."""
-    arguments = (np.zeros(1 << 15), 20_000 // workers)
-    threads = [
-        threading.Thread(target=_spin, args=(arguments[0].copy(), arguments[1]))
-        for _ in range(workers)
-    ]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-
-
 def workers():
     short = tl.problems.fourier(256, 64, 8, batch=20_000)
     calls = {}
     for count in (1, 2):
-        calls["control", count] = functools.partial(_control, count)
+        calls["control", count] = functools.partial(control, count)
         calls["at 256²", count] = cases.batch(count, 256)
         calls["on rows of 256 points", count] = functools.partial(
             tl.recover_batch, short.op, short.b, 8, workers=count
         )
     times = interleaved(calls, 15)
     gains = {name: times[name, 1] / times[name, 2] for name, _ in calls}
-    yield figure("two threads against one, in a GIL-free loop", control := gains.pop("control"))
+    yield figure("two threads against one, in a GIL-free loop", best := gains.pop("control"))
     for name, gain in gains.items():
-        yield at_least(f"two workers {name}, as a share of that", gain / control, 0.9)
+        yield at_least(f"two workers {name}, as a share of that", gain / best, 0.9)
 
 
 def peak_bytes(call):
@@ -185,33 +141,4 @@ def hard_problems():
     yield at_most('noisy data, the worst default against `effort="fast"`', max(costs), 40)
 
 
-def start_up():
-    times = interleaved({s: cases.new_process(s) for s in ("baseline", "warm", "cold")}, 3)
-    yield figure("importing Numba and pyFFTW and compiling nothing, s", times["baseline"])
-    yield at_most(
-        "a new process with warm caches, against that", times["warm"] / times["baseline"], 1.5
-    )
-    yield at_most("the very first run, against that", times["cold"] / times["baseline"], 15)
-
-
-PARTS = {
-    f.__name__: f for f in (paper, workers, growth, sparse_codes, nmr, hard_problems, start_up)
-}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (all)")
-    parser.add_argument("--runs", type=int, default=1, help="how often to measure each (1)")
-    options = parser.parse_args()
-    if unknown := [part for part in options.parts if part not in PARTS]:
-        parser.error(f"no part is called {unknown[0]}; choose from {', '.join(PARTS)}")
-    print(machine(), end="\n\n")
-    with threadpool_limits(1):
-        for part in options.parts or PARTS:
-            for _ in range(options.runs):
-                print(table([part, "measured", "target", "met"], PARTS[part]()), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+PARTS = (paper, workers, growth, sparse_codes, nmr, hard_problems)

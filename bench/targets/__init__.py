@@ -1,0 +1,1 @@
+"""Our own targets, as ratios of medians measured side by side: `make targets`."""
