@@ -1,21 +1,24 @@
 """What a pattern tells before any phase is known: its centre, its symmetry, the object's extent."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks
+from tlambda._phase.center import locate
+from tlambda._phase.detector import marked
 from tlambda._phase.shrinkwrap import bright_part
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._types import Array, Shape
 
-_LEAST_OVERLAP = 0.25  # of the known pixels, for a centre to be considered
 # Asymmetries: what is worth a look at the centre, and what no noise explains (unrelated speckle
 # gives 0.33).
 _NOTICEABLE, _GROSS = 0.03, 0.275
 _OFF_CENTER = 0.35  # pixels
 _FEWEST_PIXELS = 64  # with fewer, any symmetry may be chance
+_MIDDLE = 96  # pixels a side: enough to tell that a pattern is off centre
 
 
 def checked_magnitudes(magnitude_set: Any) -> FourierMagnitude:
@@ -31,12 +34,14 @@ def find_center(intensities: ArrayLike, known: ArrayLike | None = None) -> tuple
 
     It is the point about which the pattern best matches its own reflection, as indices from 0:
     ``n // 2`` along each axis if the pattern is centred. The pattern of a real object has that
-    symmetry, and so nearly has that of a weakly complex one.
+    symmetry, and so nearly has that of a weakly complex one. It warns if it is unsure: if the
+    symmetry is poor, or another point has about as much.
 
     Parameters
     ----------
     intensities
-        In one to three dimensions. Negative values count as zero.
+        In one to three dimensions. A detector's marks (negative whole numbers, and the largest
+        value of an integer type) count as unmeasured, and other negative values as zero.
     known
         Booleans, False where nothing was measured. `intensities` may hold anything there.
     """
@@ -48,57 +53,15 @@ def find_center(intensities: ArrayLike, known: ArrayLike | None = None) -> tuple
     mask = np.ones(values.shape, bool) if known is None else _checks.mask("known", known)
     if mask.shape != values.shape:
         raise ValueError(f"known has shape {mask.shape}, but intensities {values.shape}")
+    mask = mask & ~marked(np.asarray(intensities))
     values = np.where(mask, values, 0)
     _checks.require("intensities", np.isfinite(values), "NaN or infinity at a known pixel")
     if not (values > 0).any() or np.ptp(values[mask]) == 0:
         raise ValueError("intensities is the same at every known pixel, so it has no centre")
-    return _center(np.sqrt(np.maximum(values, 0), dtype=np.float64), mask)
-
-
-def _center(magnitudes: Array, known: Array) -> tuple[float, ...]:
-    # Another root keeps a few hot pixels from deciding. The bright speckle then tells the fraction.
-    values = np.sqrt(magnitudes / magnitudes.max())
-    rough = _match_with_reflection(values, known)
-    peak: Any = np.unravel_index(np.argmax(rough), rough.shape)
-    match = _match_with_reflection(values**2, known)
-    if match[peak] < 0.9 * rough[peak]:
-        match = rough
-    center = []
-    for axis, length in enumerate(values.shape):
-        line = match[(*peak[:axis], slice(None), *peak[axis + 1 :])]
-        before, at, after = line.take(peak[axis] + np.arange(-1, 2), mode="wrap")
-        bend = 2 * at - before - after
-        fraction = np.clip((after - before) / (2 * bend), -1, 1) if bend > 0 else 0
-        place = (peak[axis] + fraction) / 2
-        # Reflections about points half the axis apart are the same. The brighter side is meant,
-        # and without one the middle.
-        others = tuple(other for other in range(values.ndim) if other != axis)
-        count, pixels = known.sum(others), np.arange(length)
-        power = (values**4).sum(others) / np.maximum(count, 1)
-        excess = np.where(count > 0, power - power[count > 0].mean(), 0)
-        pull = excess @ np.cos(2 * np.pi * (pixels - place) / length)
-        if abs(pull) < 0.1 * power.sum():
-            pull = place - length / 4
-        place += 0 if pull > 0 else length / 2
-        center.append(float((place + 0.5) % length - 0.5) if length > 1 else 0.0)
-    return tuple(center)
-
-
-def _match_with_reflection(values: Array, known: Array) -> Array:
-    """At index s, the correlation of values[k] with values[s − k] where both are known."""
-    axes = tuple(range(values.ndim))
-    ones, firsts, squares = (np.fft.rfftn(known * values**power) for power in range(3))
-
-    def convolved(first: Array, second: Array) -> Array:
-        return np.fft.irfftn(first * second, values.shape, axes)
-
-    count = np.maximum(convolved(ones, ones), 1)
-    bias = convolved(firsts, ones) ** 2 / count
-    variance = convolved(squares, ones) - bias
-    # A flat overlap matches itself, and so does a small one.
-    is_fair = (count >= _LEAST_OVERLAP * known.sum()) & (variance > 0.05 * variance.max())
-    covariance = convolved(firsts, firsts) - bias
-    return np.divide(covariance, variance, out=np.zeros(values.shape), where=is_fair)
+    center, doubt = locate(np.sqrt(np.maximum(values, 0), dtype=np.float64), mask)
+    if doubt:
+        warnings.warn(f"the centre that was found is unsure: {doubt}", stacklevel=2)
+    return center
 
 
 def recentered(array: Array, center: tuple[int, ...], shape: Shape) -> Array:
@@ -121,7 +84,9 @@ def asymmetry_warning(magnitudes: FourierMagnitude, remedy: str) -> str | None:
         return None
     sizes, known = map(np.fft.fftshift, magnitudes._given)
     lengths = np.array(sizes.shape)
-    offset = np.array(_center(sizes, known)) - lengths // 2
+    kept = np.minimum(lengths, _MIDDLE)
+    middle = (recentered(array, tuple(lengths // 2), tuple(kept)) for array in (sizes, known))
+    offset = np.array(locate(*middle)[0]) - kept // 2
     offset = (offset + lengths / 4) % (lengths / 2) - lengths / 4
     # Reflecting about that point must do much better, or the fault lies elsewhere.
     shift, axes = np.rint(2 * offset).astype(int) + 1 - lengths % 2, range(sizes.ndim)
