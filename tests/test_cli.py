@@ -216,7 +216,7 @@ def test_the_paper_command(command):
 def test_phase_from_centered_intensities(command):
     pattern = tl.problems.diffraction(48)
     counts = np.fft.fftshift(pattern.magnitudes**2)
-    counts[24, 24] = -1
+    counts[24, 24] = -0.5
     np.savez(
         "p.npz",
         counts=counts,

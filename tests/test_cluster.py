@@ -98,3 +98,15 @@ def test_a_lost_scheduler_takes_one_line(cluster, command, monkeypatch):
         f"tlambda: error: --scheduler {address}: the connection to the Dask scheduler is lost"
     ]
     assert [path.name for path in Path().iterdir()] == ["a.npz"]
+
+
+def test_a_stack_of_patterns_on_a_scheduler(cluster, command):
+    pattern = tl.problems.diffraction(32)
+    np.savez("a.npz", b=[k * pattern.magnitudes for k in (1, 0, 3)], support=pattern.support)
+    line = "phase --magnitudes a.npz:b --support a.npz:support --nonneg --max-iter 20 --out"
+    assert command(f"{line} here.npz")[0] == 3
+    cluster.scale(1)
+    assert command(f"{line} there.npz --scheduler {cluster.scheduler_address}")[0] == 3
+    assert any(entry.key.startswith("_call") for entry in cluster.scheduler.transition_log)
+    here, there = (tl.load_result(name)["x"] for name in ("here.npz", "there.npz"))
+    assert_close(there[::2], here[::2], 1e-4)

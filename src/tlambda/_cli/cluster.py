@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +20,11 @@ def _without_logs() -> Iterator[None]:
         yield
     finally:
         logging.disable(earlier)
+
+
+def warn_if_idle(address: str | None) -> None:
+    if address:
+        warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import math
 import warnings
 from argparse import Namespace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ from tlambda._cli.inputs import open_input, open_mask, require
 from tlambda._cli.stacks import Layout, Stack, digest, layouts, only_layout
 from tlambda._files.source import Source
 from tlambda._files.variable import FileError
-from tlambda._phase.pattern import find_center, recentered
+from tlambda._phase.center import locate
+from tlambda._phase.detector import counting_noise, marked, shift_error
+from tlambda._phase.pattern import recentered
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._types import Array, Shape
 
@@ -27,11 +30,25 @@ _INVERTED = {
 }
 
 
+@dataclass(frozen=True)
+class Pattern:
+    """`center` is, with --recenter, where the zero frequency was in the file.
+
+    `noise` is the residual that the true image would have, or NaN if the values are not counts.
+    """
+
+    measured: FourierMagnitude
+    center: Array | None
+    noise: float
+
+
 class Patterns:
     """One pattern or a stack. `shape` is that of an image, and `faults` names the bad frames."""
 
     def __init__(self, options: Namespace) -> None:
         self._options = options
+        if options.saturation is not None:
+            _checks.number("--saturation", options.saturation, 0.0, math.inf, "()")
         name = "magnitudes" if options.magnitudes else "intensities"
         source = open_input(options, name)
         detector = [_measured(options, flag) for flag in _INVERTED if getattr(options, flag)]
@@ -44,8 +61,8 @@ class Patterns:
                 f"{source.label} has shape {source.shape}, but a pattern has 1 to 3 dimensions; "
                 "for a stack, pass --batch-axis"
             )
-        self._known = np.all([mask for _, mask in detector], axis=0) if detector else None
-        if self._known is not None and not self._known.any():
+        self._known = np.all([np.ones(layout.item, bool), *(mask for _, mask in detector)], axis=0)
+        if not self._known.any():
             raise FileError("--bad-pixels leaves none of the pixels of --known")
         self.shape = _cropped(layout.item, options.crop)
         if drawn and drawn[0][1].shape != self.shape:
@@ -56,11 +73,22 @@ class Patterns:
         self._center = _stated_center(options, layout.item)
         self.rows = Stack(source, layout, lambda part: part)
         self.faults: dict[int, str] = {}
+        self._marked: list[int] = []  # how many pixels, in each pattern that has some
+        self._unsure: dict[int, str] = {}  # why, for each centre that is
         self.fingerprints = {
             name: self.rows.digest(self._inspect),
-            "known": digest(self._known),
+            "known": digest(self._known if detector else None),
             "support": digest(self.support),
         }
+        self._tell_of_faults()
+        self.first_good = next(row for row in range(len(self.rows)) if row not in self.faults)
+        if not options.recenter:
+            sizes, known = self._magnitudes(self.first_good)
+            hints.warn_if_miscentered(
+                sizes.shape, np.flatnonzero(known), sizes[known], options.centered
+            )
+
+    def _tell_of_faults(self) -> None:
         if len(self.faults) == len(self.rows):
             others = "; no other pattern is usable either" if len(self.rows) > 1 else ""
             raise FileError(self.faults[0] + others)
@@ -70,62 +98,89 @@ class Patterns:
                 f"with the status invalid_input. {self.faults[bad[0]]}",
                 stacklevel=1,
             )
-        self.first_good = next(row for row in range(len(self.rows)) if row not in self.faults)
-        if not options.recenter:
-            sizes = self._magnitudes(self.first_good)
-            known = np.arange(sizes.size) if self._known is None else np.flatnonzero(self._known)
-            hints.warn_if_miscentered(sizes.shape, known, sizes.ravel()[known], options.centered)
+        if self._marked:
+            count = f"{max(self._marked)} pixels"
+            if self.rows.is_batch:
+                count = f"up to {count} in each of {len(self._marked)} patterns"
+            saturated = "" if self._options.saturation is None else "at --saturation or above, "
+            warnings.warn(
+                f"{self.rows.source.label}: {count} count as unmeasured, as they are {saturated}"
+                "negative or the largest integer, which is how detectors mark gaps and bad pixels",
+                stacklevel=1,
+            )
 
     def _inspect(self, first: int, patterns: Array) -> None:
         advice = "at a measured pixel; mark such pixels with --known or --bad-pixels"
         for number, pattern in enumerate(patterns, first):
             name = self.rows.source.label + (f" (pattern {number})" if self.rows.is_batch else "")
-            values = self._measured_values(name, pattern)
+            values, known = self._measured_values(name, pattern)
             try:
                 _checks.require(name, np.isfinite(values), f"NaN or infinity {advice}")
-                _checks.require(name, values >= 0, f"a negative value {advice}")
+                _checks.require(name, values >= 0, f"a negative value {advice}, or set them to 0")
                 if not values.any():
                     raise ValueError(f"{name} is zero at every measured pixel")
-                if self._center is None and self._options.recenter and self._is_flat(values):
+                if self._options.recenter == "auto" and np.ptp(values[known]) == 0:
                     raise ValueError(f"{name} is flat, so --recenter can find no centre")
             except ValueError as error:
                 self.faults[number] = str(error)
+                continue
+            if count := np.count_nonzero(self._known & ~known):
+                self._marked.append(int(count))
 
-    def _is_flat(self, values: Array) -> bool:
-        return bool(np.ptp(values if self._known is None else values[self._known]) == 0)
-
-    def _measured_values(self, name: str, pattern: Array) -> Array:
+    def _measured_values(self, name: str, pattern: Array) -> tuple[Array, Array]:
+        """The values, with zeros where nothing was measured; and the other places."""
         values = _checks.array(name, pattern, finite=False, real=True)
-        return values if self._known is None else np.where(self._known, values, 0)
+        known = self._known & ~marked(np.where(self._known, pattern, pattern.dtype.type(0)))
+        if self._options.saturation is not None:
+            known &= ~(values >= self._options.saturation)
+        return np.where(known, values, 0), known
 
-    def _magnitudes(self, row: int) -> Array:
-        values = self._measured_values(self.rows.source.label, self.rows[row : row + 1][0])
-        return values if self._options.magnitudes else np.sqrt(values)
+    def _magnitudes(self, row: int) -> tuple[Array, Array]:
+        values, known = self._measured_values(self.rows.source.label, self.rows[row : row + 1][0])
+        return values if self._options.magnitudes else np.sqrt(values), known
 
-    def read(self, row: int) -> tuple[FourierMagnitude, Array | None]:
-        """The set, and with --recenter where the zero frequency was in the file."""
-        options, sizes, known = self._options, self._magnitudes(row), self._known
-        center, is_centered = self._center, options.centered
-        if options.recenter or options.crop:
-            known = np.ones(sizes.shape, bool) if known is None else known
-            if options.recenter and center is None:
-                center = np.array(find_center((sizes / sizes.max()) ** 2, known))
-            middle = np.array(sizes.shape) // 2
-            pixel = middle * is_centered if center is None else np.rint(center).astype(int)
-            shifted = (pixel + middle) % sizes.shape
-            if not is_centered and (np.abs(shifted - middle) <= middle // 4).all():
-                # The zero frequency is at a corner: NumPy's order, which wraps round.
-                sizes, known, pixel = np.fft.fftshift(sizes), np.fft.fftshift(known), shifted
-            sizes, known = (recentered(a, tuple(pixel), self.shape) for a in (sizes, known))
-            is_centered = True
+    def read(self, row: int) -> Pattern:
+        options, center = self._options, self._center
+        sizes, known = self._magnitudes(row)
+        if options.recenter == "auto":
+            place, doubt = locate(sizes.astype(np.float64), known)
+            center = np.array(place)
+            if doubt:
+                self._unsure[row] = doubt
+        is_moved, is_real = bool(options.recenter or options.crop), options.real or options.nonneg
+        if is_moved:
+            sizes, known = self._around(center, sizes, known)
         measured = FourierMagnitude(
             sizes,
             known=known,
-            real=options.real or options.nonneg,
+            real=is_real,
             norm=options.norm or "backward",
-            centered=is_centered,
+            centered=is_moved or options.centered,
         )
-        return measured, center
+        noise = counting_noise(sizes[known])
+        if is_real and center is not None:  # A complex image takes up the fraction in its phase.
+            noise = math.hypot(noise, shift_error(sizes, known, center - np.rint(center)))
+        return Pattern(measured, center, noise)
+
+    def _around(self, center: Array | None, sizes: Array, known: Array) -> tuple[Array, Array]:
+        """Cropped, with the zero frequency in the middle."""
+        middle, is_centered = np.array(sizes.shape) // 2, self._options.centered
+        pixel = middle * is_centered if center is None else np.rint(center).astype(int)
+        shifted = (pixel + middle) % sizes.shape
+        if not is_centered and (np.abs(shifted - middle) <= middle // 4).all():
+            # The zero frequency is at a corner: NumPy's order, which wraps round.
+            sizes, known, pixel = np.fft.fftshift(sizes), np.fft.fftshift(known), shifted
+        return recentered(sizes, (*pixel,), self.shape), recentered(known, (*pixel,), self.shape)
+
+    def warn_of_unsure_centers(self) -> None:
+        """Of the patterns that have been read."""
+        if rows := sorted(self._unsure):
+            which = f" of {len(rows)} pattern(s) ({listed(np.array(rows))})" * self.rows.is_batch
+            warnings.warn(
+                f"the centre{which} is unsure: {self._unsure[rows[0]]}. Mask any beamstop with "
+                "--known, or give the centre as --recenter ROW,COLUMN",
+                stacklevel=1,
+            )
 
 
 def _names_a_support(spec: str | None) -> bool:

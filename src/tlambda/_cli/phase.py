@@ -1,24 +1,28 @@
 """`tlambda phase`."""
 
+import dataclasses
 import math
 import threading
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tlambda import _checks, _methods
 from tlambda._batches import Batch, Columns
-from tlambda._cli import plots
+from tlambda._cli.cluster import dask_client, warn_if_idle
 from tlambda._cli.flags.phase import METHODS
 from tlambda._cli.messages import on_terminal
 from tlambda._cli.outputs import Outputs
-from tlambda._cli.patterns import Patterns
-from tlambda._cli.phase_plot import draw_retrieval
-from tlambda._machine import require_memory, worker_count
+from tlambda._cli.patterns import Pattern, Patterns
+from tlambda._cli.phase_plot import draw_retrieval, draw_retrievals
+from tlambda._files import bart
+from tlambda._files.results import Outline
+from tlambda._machine import worker_count
 from tlambda._phase.consensus import AGREEING
 from tlambda._phase.pattern import asymmetry_warning, autocorrelation_support
 from tlambda._phase.plan import Plan, checked_plan
@@ -42,32 +46,24 @@ _WITH_PARAMETER: dict[str, Callable[[float], _methods.Method]] = {
 _STARTS_WITHOUT_SUPPORT = 4
 # A start needs no second if the next has so many times its error, or on noisy data so much more.
 _CLEAR_RATIO, _CLEAR_GAP = 3, 0.1
+# True images came within 1.3 times the counting noise. A residual below the floor hardly shows in
+# the image, and one above the ceiling is no fit, whatever the noise of values that are not counts.
+_FAR_ABOVE_NOISE, _RESIDUAL_FLOOR, _RESIDUAL_CEILING = 3, 0.03, 0.5
+_BULKY = ("x", "average", "support", "prtf", "prtf_frequencies")
 
 
-class _Retrievals(Batch):
-    """A stack shares the threads among its patterns, and a lone pattern among its starts."""
+@dataclass(frozen=True)
+class _Retriever:
+    """What solves one pattern. It is sent to a cluster's workers."""
 
-    most_rows = 1
-
-    def __init__(self, options: Namespace) -> None:
-        workers, self._method = worker_count(options.workers), _method(options)
-        if options.max_iter is not None:
-            _checks.integer("--max-iter", options.max_iter, 1)
-        if options.sparsity is not None and (options.shrinkwrap or options.threshold is not None):
-            raise ValueError("--shrinkwrap and --threshold only go with --support, not --sparsity")
-        self._fixed = None if options.threshold is None else Shrinkwrap(threshold=options.threshold)
-        self.patterns = Patterns(options)
-        self.needs_support = options.sparsity is None and self.patterns.support is None
-        if options.starts is None:
-            options.starts = _STARTS_WITHOUT_SUPPORT if self.needs_support else 1
-        _checks.integer("--starts", options.starts, 1)
-        self._options, self.total = options, len(self.patterns.rows)
-        super().__init__(workers if self.total >= workers else 1, None)
-        self._start_workers = min(workers // self.workers, options.starts)
-        self.solver = self._solve_row
+    options: Namespace
+    method: _methods.Method | list[Stage] | None
+    shrinkwrap: Shrinkwrap | bool
+    support: Array | None
+    workers: int  # for the starts
 
     def plan(self, measured: FourierMagnitude) -> Plan:
-        options, mask = self._options, self.patterns.support
+        options, mask = self.options, self.support
         kind = {"real": options.real, "nonneg": options.nonneg}
         constraint: Set
         if options.sparsity is not None:
@@ -79,28 +75,59 @@ class _Retrievals(Batch):
         return checked_plan(
             measured,
             constraint,
-            method=self._method,
+            method=self.method,
             goal=options.goal,
             max_iter=options.max_iter,
-            shrinkwrap=self._fixed or options.shrinkwrap or self.needs_support,
+            shrinkwrap=self.shrinkwrap,
         )
 
     def retrieve(self, plan: Plan, **watching: Any) -> PhaseResult:
-        rng = _checks.generator("--seed", self._options.seed)
-        return run_starts(plan, self._options.starts, rng, self._start_workers, **watching)
+        rng = _checks.generator("--seed", self.options.seed)
+        return run_starts(plan, self.options.starts, rng, self.workers, **watching)
 
-    def read(self, rows: range) -> tuple[Any, ...]:
-        return (
-            (None, None) if rows.start in self.patterns.faults else self.patterns.read(rows.start)
-        )
-
-    def _solve_row(
-        self, measured: FourierMagnitude | None, center: Array | None, abandoned: threading.Event
+    def __call__(
+        self, pattern: Pattern | None, abandoned: threading.Event | None = None
     ) -> Columns:
         arrays: dict[str, Any] = {"status": np.uint8(Status.INVALID_INPUT)}
-        if measured is not None:
-            arrays = _arrays(self.retrieve(self.plan(measured), abandoned=abandoned), center)
+        if pattern is not None:
+            result = self.retrieve(self.plan(pattern.measured), abandoned=abandoned)
+            arrays = _arrays(result, pattern)
         return {name: np.asarray(value)[None] for name, value in arrays.items()}
+
+
+class _Retrievals(Batch):
+    """A stack shares the threads among its patterns, and a lone pattern among its starts."""
+
+    most_rows = 1
+    solver: _Retriever
+
+    def __init__(self, options: Namespace) -> None:
+        workers, method = worker_count(options.workers), _method(options)
+        if options.max_iter is not None:
+            _checks.integer("--max-iter", options.max_iter, 1)
+        if options.noise is not None:
+            _checks.number("--noise", options.noise)
+        if options.sparsity is not None and (options.shrinkwrap or options.threshold is not None):
+            raise ValueError("--shrinkwrap and --threshold only go with --support, not --sparsity")
+        fixed = None if options.threshold is None else Shrinkwrap(threshold=options.threshold)
+        self.patterns = patterns = Patterns(options)
+        self.needs_support = options.sparsity is None and patterns.support is None
+        if options.starts is None:
+            options.starts = _STARTS_WITHOUT_SUPPORT if self.needs_support else 1
+        _checks.integer("--starts", options.starts, 1)
+        self.options, self.total = options, len(patterns.rows)
+        super().__init__(workers if self.total >= workers else 1, None)
+        shrinkwrap = fixed or options.shrinkwrap or self.needs_support
+        start_workers = min(workers // self.workers, options.starts)
+        self.solver = _Retriever(options, method, shrinkwrap, patterns.support, start_workers)
+
+    def send_to(self, executor: Any) -> None:
+        """Each of its threads takes one pattern at a time."""
+        super().__init__(self.options.workers, executor)
+        self.solver = dataclasses.replace(self.solver, workers=1)
+
+    def read(self, rows: range) -> tuple[Any, ...]:
+        return (None if rows.start in self.patterns.faults else self.patterns.read(rows.start),)
 
 
 def _method(options: Namespace) -> _methods.Method | list[Stage] | None:
@@ -136,7 +163,7 @@ def _one_method(text: str) -> _methods.Method:
         raise ValueError(f"--method {text}: {error}") from None
 
 
-def _arrays(result: PhaseResult, center: Array | None) -> dict[str, Any]:
+def _arrays(result: PhaseResult, pattern: Pattern) -> dict[str, Any]:
     arrays = {
         "x": result.x,
         "status": np.uint8(result.status),
@@ -145,7 +172,8 @@ def _arrays(result: PhaseResult, center: Array | None) -> dict[str, Any]:
         "share": result.share,
         "start_residuals": result.errors,
         "support": result.support,
-        "center": center,
+        "center": pattern.center,
+        "noise": pattern.noise,
     }
     if result.errors.size > 1:
         names = ("good_starts", "average", "agreement", "prtf", "prtf_frequencies")
@@ -153,7 +181,9 @@ def _arrays(result: PhaseResult, center: Array | None) -> dict[str, Any]:
     return {name: value for name, value in arrays.items() if value is not None}
 
 
-def _fault(row: dict[str, Any], goal: float | None, found_its_support: bool) -> str | None:
+def _fault(
+    row: dict[str, Any], goal: float | None, found_its_support: bool, noise: float | None = None
+) -> str | None:
     """Why this result is not to be trusted. Using up the steps is how a run on noise ends."""
     if row["status"] == Status.INVALID_INPUT:
         return "the pattern is unusable"
@@ -168,6 +198,27 @@ def _fault(row: dict[str, Any], goal: float | None, found_its_support: bool) -> 
         return "it did not reach --goal; raise --max-iter or --starts"
     if goal and not found_its_support:  # On a support of the search's choosing it proves little.
         return None
+    return _disagreement(row) or _poor_fit(row["residual"], row.get("noise", math.nan), noise)
+
+
+def _poor_fit(residual: float, counted: float, stated: float | None) -> str | None:
+    """Starts agree on the wrong image too, if the pattern has pixels that no image explains."""
+    noise = counted if stated is None else stated
+    if math.isnan(noise):
+        most, than = _RESIDUAL_CEILING, "any noise that leaves an image"
+    else:
+        most = max(_FAR_ABOVE_NOISE * noise, _RESIDUAL_FLOOR)
+        than = "the counting noise" if stated is None else "--noise"
+    if residual <= most:
+        return None
+    return (
+        f"the residual is far above {than}, so do not trust the image; look for gaps, hot or "
+        "saturated pixels (--bad-pixels, --saturation), and check the centre and the support. If "
+        "the detector is noisier than its counts say, pass --noise"
+    )
+
+
+def _disagreement(row: dict[str, Any]) -> str | None:
     if not row.get("agreement", math.nan) < AGREEING:
         return None
     runner_up = np.sort(row["start_residuals"])[1]
@@ -180,15 +231,17 @@ def _fault(row: dict[str, Any], goal: float | None, found_its_support: bool) -> 
     )
 
 
-def _summary(result: PhaseResult, center: Array | None, as_json: bool) -> dict[str, Any]:
+def _summary(result: PhaseResult, pattern: Pattern, as_json: bool) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "status": str(result.status),
         "iterations": result.iterations,
         "residual": result.error,
         "share": result.share,
     }
-    if center is not None:
-        place = (center.round(2) + 0).tolist()
+    if not math.isnan(pattern.noise):
+        summary["noise"] = pattern.noise
+    if pattern.center is not None:
+        place = (pattern.center.round(2) + 0).tolist()
         summary["center"] = place if as_json else ",".join(f"{at:g}" for at in place)
     if math.isnan(result.agreement):
         return summary | {"starts_agree": None if as_json else "not tested: try --starts 4"}
@@ -205,41 +258,52 @@ def _summary(result: PhaseResult, center: Array | None, as_json: bool) -> dict[s
 
 def run(options: Namespace) -> bool:
     batch = _Retrievals(options)
-    patterns, total = batch.patterns, batch.total
-    is_stack, is_real = patterns.rows.is_batch, options.real or options.nonneg
+    patterns, is_real = batch.patterns, options.real or options.nonneg
     images = 1 + (options.starts > 1)
-    size = total * math.prod(patterns.shape) * (1 + images * (8 if is_real else 16))
-    require_memory(size, f"the images of {total} pattern(s)")
-    outputs = Outputs(
-        options, patterns.paths, patterns.fingerprints, size, None if is_stack else patterns.shape
-    )
+    size = math.prod(patterns.shape) * (1 + images * (8 if is_real else 16))
+    sizes = bart.sizes_of(patterns.shape, problems=batch.total)
+    outline = Outline(size, patterns.shape, patterns.rows.problems, sizes)
+    outputs = Outputs(options, patterns.paths, patterns.fingerprints, outline)
     began = time.perf_counter()
-    measured, center = patterns.read(patterns.first_good)
-    plan = batch.plan(measured)  # For a stack too, so that bad flags are refused before it starts.
-    if is_real and (asymmetry := asymmetry_warning(measured, "--recenter")):
+    first = patterns.read(patterns.first_good)
+    plan = batch.solver.plan(first.measured)  # For a stack too, to refuse bad flags at once.
+    if is_real and (asymmetry := asymmetry_warning(first.measured, "--recenter")):
         warnings.warn(asymmetry, stacklevel=1)
+    if patterns.rows.is_batch:
+        return _run_stack(batch, outputs, began)
 
-    if not is_stack:
-        if measured._measured_norm == 0:
-            raise ValueError("what --crop leaves of the pattern is zero; check its centre")
-        result = batch.retrieve(plan, progress=on_terminal())
-        outputs.save(arrays := _arrays(result, center))
-        summary = _summary(result, center, options.json) | {"seconds": time.perf_counter() - began}
-        outputs.plot(draw_retrieval, measured, result)
-        outputs.report(summary, fault := _fault(arrays, options.goal, batch.needs_support))
-        return fault is None
+    warn_if_idle(options.scheduler)
+    patterns.warn_of_unsure_centers()
+    if first.measured._measured_norm == 0:
+        raise ValueError("what --crop leaves of the pattern is zero; check its centre")
+    result = batch.solver.retrieve(plan, progress=on_terminal())
+    outputs.save(arrays := _arrays(result, first))
+    summary = _summary(result, first, options.json) | {"seconds": time.perf_counter() - began}
+    outputs.plot(draw_retrieval, first.measured, result)
+    fault = _fault(arrays, options.goal, batch.needs_support, options.noise)
+    outputs.report(summary, fault)
+    return fault is None
 
-    columns = outputs.stream(batch)
-    rows = ({name: column[row] for name, column in columns.items()} for row in range(total))
-    faults = [_fault(row, options.goal, batch.needs_support) for row in rows]
+
+def _run_stack(batch: _Retrievals, outputs: Outputs, began: float) -> bool:
+    options, total = batch.options, batch.total
+    with dask_client(options.scheduler) as executor:
+        if executor:
+            batch.send_to(executor)
+        with outputs.stream(batch, bulky=_BULKY) as columns:
+            seconds = time.perf_counter() - began
+            small = {name: column for name, column in columns.items() if name not in _BULKY}
+            rows = ({name: column[row] for name, column in small.items()} for row in range(total))
+            faults = [_fault(row, options.goal, batch.needs_support, options.noise) for row in rows]
+            is_failed = np.array([bool(fault) for fault in faults])
+            outputs.plot(draw_retrievals, columns, is_failed)
+    batch.patterns.warn_of_unsure_centers()
     summary = {"problems": total, "worst_residual": float(np.fmax.reduce(columns["residual"]))}
     if "agreement" in columns:
         summary["least_agreement"] = float(np.fmin.reduce(columns["agreement"]))
-    summary["seconds"] = time.perf_counter() - began
-    outputs.plot(plots.draw_batch, columns["residual"], columns["iterations"])
     advice = ". ".join(
         f"in {faults.count(fault)} of {total} problem(s) {fault}"
         for fault in dict.fromkeys(filter(None, faults))
     )
-    outputs.report(summary, advice or None, np.flatnonzero([bool(fault) for fault in faults]))
+    outputs.report(summary | {"seconds": seconds}, advice or None, np.flatnonzero(is_failed))
     return not advice

@@ -13,6 +13,7 @@ from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._types import Array
 
 _DECADES = 5
+_MOST_IMAGES = 4
 _DIM = 0.05  # of the peak: below it a phase means little
 
 
@@ -33,18 +34,57 @@ def draw_retrieval(figure: Any, measured: FourierMagnitude, result: PhaseResult)
         _draw_prtf(panels[1, 0], result)
     figure.suptitle(note)
     _draw_pattern(panels[0, 0], measured)
-    view = _around_the_object(result)
+    view = {} if result.support is None else _around_the_object(result.x)
     for row, (title, image) in zip(panels, images.items(), strict=True):
         image = np.nan_to_num(image, posinf=0, neginf=0)
-        if view and image.ndim == 2:
-            title += " (modulus)" * is_complex
-            _draw(row[1], np.abs(image) if is_complex else image, title, cmap="magma")
-        else:
-            show(row[1], image, title)
+        _draw_image(row[1], image, title, is_solid=bool(view))
         if is_complex:
             _draw_phases(row[2], image)
         for axes in row[1:]:
             axes.set(**view)
+
+
+def draw_retrievals(figure: Any, columns: dict[str, Any], is_failed: Array) -> None:
+    """Some images of a stack, from the best fit to the worst, above how every pattern fared."""
+    residuals, agreements = columns["residual"], columns.get("agreement")
+    ranked = np.argsort(residuals)[: np.count_nonzero(np.isfinite(residuals))]
+    rows = ranked[np.linspace(0, ranked.size - 1, min(ranked.size, _MOST_IMAGES)).astype(int)]
+    figure.set_size_inches(14, 7)
+    above, below = figure.subfigures(2)
+    panels = above.subplots(1, max(rows.size, 1), squeeze=False)[0]
+    for axes, row, image in zip(panels, rows, columns["x"].take(rows), strict=False):
+        title = f"pattern {row}" + ", not trusted" * int(is_failed[row])
+        title += f"\nresidual {residuals[row]:.2g}"
+        title += "" if agreements is None else f", agreement {agreements[row]:.3f}"
+        view = _around_the_object(image) if "support" in columns else {}
+        _draw_image(axes, np.nan_to_num(image, posinf=0, neginf=0), title, is_solid=bool(view))
+        axes.set(**view)
+    left, right = below.subplots(1, 2)
+    _draw_by_pattern(left, residuals, is_failed, "relative residual")
+    if np.isfinite(noise := columns.get("noise", np.nan)).any():
+        left.plot(noise, "_", color="gray", label="noise")
+    if agreements is None:
+        _draw_by_pattern(right, columns["iterations"], is_failed, "iterations")
+    else:
+        _draw_by_pattern(right, agreements, is_failed, "agreement of the starts")
+        right.axhline(AGREEING, color="gray", linestyle=":")
+    left.legend()
+
+
+def _draw_by_pattern(axes: Any, values: Array, is_failed: Array, name: str) -> None:
+    for label, chosen, style in (("trusted", ~is_failed, "."), ("not trusted", is_failed, "rx")):
+        axes.plot(np.flatnonzero(chosen), values[chosen], style, label=label)
+    axes.set(xlabel="pattern", ylabel=name)
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _draw_image(axes: Any, image: Array, title: str, *, is_solid: bool) -> None:
+    if not is_solid or image.ndim != 2:
+        show(axes, image, title)
+    elif image.dtype.kind == "c":
+        _draw(axes, np.abs(image), f"{title} (modulus)", cmap="magma")
+    else:
+        _draw(axes, image, title, cmap="magma")
 
 
 def _draw_pattern(axes: Any, measured: FourierMagnitude) -> None:
@@ -86,11 +126,11 @@ def _draw_prtf(axes: Any, result: PhaseResult) -> None:
     axes.legend(loc="lower left")
 
 
-def _around_the_object(result: PhaseResult) -> dict[str, tuple[float, float]]:
+def _around_the_object(image: Array) -> dict[str, tuple[float, float]]:
     """Limits of the axes: an oversampled object fills little of its array."""
-    if result.support is None or result.support.ndim == 1:
+    if image.ndim == 1:
         return {}
-    moduli, limits = np.nan_to_num(np.abs(result.x)), []
+    moduli, limits = np.nan_to_num(np.abs(image)), []
     visible = np.nonzero(moduli >= _DIM * moduli.max())
     for used, length in zip(visible[:2], moduli.shape, strict=False):
         margin = 2 + np.ptp(used) // 8

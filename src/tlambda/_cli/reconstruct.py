@@ -2,20 +2,22 @@
 
 import math
 import time
-import warnings
 from argparse import Namespace
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tlambda import _checks
 from tlambda._cli import hints, inputs, measurements, plots
-from tlambda._cli.cluster import dask_client
+from tlambda._cli.cluster import dask_client, warn_if_idle
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.messages import with_flags
 from tlambda._cli.outputs import Outputs
 from tlambda._cli.reconstruct_plot import draw
 from tlambda._cli.stacks import digest
+from tlambda._files import bart
+from tlambda._files.results import Outline
 from tlambda._files.variable import FileError
 from tlambda._machine import worker_count
 from tlambda._operators.base import Operator
@@ -102,9 +104,10 @@ def _read_maps(options: Namespace, given: _Inputs) -> Array:
 
 
 def _outputs(options: Namespace, found: Measurements, model: Model) -> Outputs:
-    size = len(found.rows) * math.prod(model.answer_shape) * model.dtype.itemsize
-    shape = None if found.rows.is_batch else model.answer_shape
-    outputs = Outputs(options, found.paths, found.fingerprints, size, shape)
+    size = math.prod(model.answer_shape) * model.dtype.itemsize
+    sizes = bart.sizes_of(model.shape, 1 if model.has_maps else model.channels, len(found.rows))
+    outline = Outline(size, model.answer_shape, found.rows.problems, sizes)
+    outputs = Outputs(options, found.paths, found.fingerprints, outline)
     hints.check_centering(options, found)
     return outputs
 
@@ -118,8 +121,7 @@ def _misfit_advice(
 
 
 def _single(options: Namespace, given: _Inputs) -> bool:
-    if options.scheduler:
-        warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
+    warn_if_idle(options.scheduler)
     began = time.perf_counter()
     job, found = given.job(0), given.found
     outputs, zero_filled = _outputs(options, found, job.model), job.zero_filled()
@@ -145,13 +147,13 @@ def _batch(options: Namespace, given: _Inputs) -> bool:
             found.op, found.rows, given.maps, given.settings, options.workers, executor
         )
         outputs = _outputs(options, found, batch.model)
-        columns = outputs.stream(batch)
-    seconds = time.perf_counter() - began
+        with outputs.stream(batch, bulky=["x"]) as columns:
+            seconds = time.perf_counter() - began
+            status, residual = columns["status"], columns["residual"]
+            valid = np.flatnonzero(status != Status.INVALID_INPUT)
+            if options.plot:
+                _plot_batch(outputs, given, batch.model, columns, valid)
     batch.warn_about(columns, stacklevel=1)
-    status, residual = columns["status"], columns["residual"]
-    valid = np.flatnonzero(status != Status.INVALID_INPUT)
-    if options.plot:
-        _plot_batch(outputs, given, batch.model, columns, valid)
     failed = np.flatnonzero(status != Status.CONVERGED)
     advice = f"{failed.size} of {batch.total} problems are not solved" if failed.size else None
     if unsettled := np.count_nonzero(status == Status.MAX_ITER):
@@ -170,7 +172,7 @@ def _batch(options: Namespace, given: _Inputs) -> bool:
 
 
 def _plot_batch(
-    outputs: Outputs, given: _Inputs, model: Model, columns: dict[str, Array], valid: Array
+    outputs: Outputs, given: _Inputs, model: Model, columns: dict[str, Any], valid: Array
 ) -> None:
     """Signals of one dimension are drawn as the rows of a picture; of others, the middle one."""
     if not valid.size:
@@ -183,4 +185,4 @@ def _plot_batch(
         rows = valid[[valid.size // 2]]
         note = f", problem {rows[0]}"
     zero_filled = np.concatenate([given.job(row).zero_filled() for row in rows])
-    outputs.plot(draw, model, zero_filled, columns["x"][rows], note)
+    outputs.plot(draw, model, zero_filled, columns["x"].take(rows), note)

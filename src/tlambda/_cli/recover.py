@@ -11,9 +11,11 @@ from tlambda import _checks, _scaling
 from tlambda._batches import Columns, listed
 from tlambda._cli import hints, measurements, plots
 from tlambda._cli.by_row import Targets, read_targets
-from tlambda._cli.cluster import dask_client
+from tlambda._cli.cluster import dask_client, warn_if_idle
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.outputs import Outputs
+from tlambda._files import bart
+from tlambda._files.results import Outline
 from tlambda._machine import worker_count
 from tlambda._recovery.batch import RecoveryBatch
 from tlambda._recovery.settings import Settings
@@ -33,8 +35,9 @@ def run(options: Namespace) -> bool:
 
 def _outputs(options: Namespace, found: Measurements, targets: Targets, size: int) -> Outputs:
     paths, fingerprints = found.paths + targets.paths, found.fingerprints | targets.fingerprints
-    shape = None if found.rows.is_batch else found.op.signal_shape
-    return Outputs(options, paths, fingerprints, size, shape)
+    shape, problems = found.op.signal_shape, found.rows.problems
+    outline = Outline(size, shape, problems, None if problems else bart.sizes_of(shape))
+    return Outputs(options, paths, fingerprints, outline)
 
 
 def _samples(found: Measurements, row: int) -> Array:
@@ -43,8 +46,7 @@ def _samples(found: Measurements, row: int) -> Array:
 
 def _single(options: Namespace, found: Measurements, targets: Targets) -> bool:
     b = _samples(found, 0)
-    if options.scheduler:
-        warnings.warn("--scheduler is not used, as there is only one problem", stacklevel=1)
+    warn_if_idle(options.scheduler)
     size = math.prod(found.op.signal_shape) * (8 if options.real or options.nonneg else 16)
     outputs = _outputs(options, found, targets, size)
     hints.check_centering(options, found)
@@ -73,15 +75,16 @@ def _batch(options: Namespace, found: Measurements, targets: Targets) -> bool:
     shape, total = found.op.signal_shape, len(found.rows)
     # With `auto` the width is not known yet.
     width = 1 if targets.sparsity is None else min(int(np.max(targets.sparsity)), math.prod(shape))
-    outputs = _outputs(options, found, targets, total * (width * 24 + 32))
+    outputs = _outputs(options, found, targets, width * 24 + 32)
     hints.check_centering(options, found)
     began = time.perf_counter()
     with dask_client(options.scheduler) as executor:
         batch = RecoveryBatch(
             found.op, found.rows, settings, options.workers, executor, **targets.demands()
         )
-        columns = outputs.stream(batch, {"signal_shape": shape}, ("indices", "values", *_SCALARS))
-    seconds = time.perf_counter() - began
+        names = ("indices", "values", *_SCALARS)
+        with outputs.stream(batch, {"signal_shape": shape}, names) as columns:
+            seconds = time.perf_counter() - began
     batch.warn_about(columns, stacklevel=1)
     _warn_of_missing_data(columns)
     outputs.plot(plots.draw_batch, columns["residual"], columns["iterations"])

@@ -14,7 +14,7 @@ from tlambda._files.text_labels import listed
 from tlambda._files.variable import FileError, InputChanged
 from tlambda._types import Array, Shape
 
-_ENTRIES_A_READ = 1 << 22
+_ENTRIES_A_READ = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,7 @@ class Stack:
     def __init__(self, source: Source, layout: Layout, convert: Callable[[Array], Array]) -> None:
         self.source, self._layout, self._convert = source, layout, convert
         self.is_batch = layout.axis is not None
+        self.problems = len(self) if self.is_batch else None
         self._checksums: Array | None = None
         gaps = getattr(source.data, "unmapped_slices", None)
         if gaps and layout.axis is not None and gaps[layout.axis]:

@@ -12,8 +12,8 @@ from tlambda._files.variable import FileError
 from tlambda._machine import format_bytes
 
 
-def check_writable(path: Path, *, replace: bool, size: int = 0) -> None:
-    """Find out now what would stop `atomic_file` later."""
+def check_writable(path: Path, *, replace: bool, size: int = 0, journal: int = 0) -> None:
+    """Find out now what would stop `atomic_file` later. A `journal` adds so many bytes first."""
     try:
         if path.is_dir():
             raise FileError(f"{path} is a folder")
@@ -26,10 +26,11 @@ def check_writable(path: Path, *, replace: bool, size: int = 0) -> None:
         free = shutil.disk_usage(path.parent).free
     except OSError as error:
         raise FileError(f"cannot write {path}: {error.strerror}") from None
-    if free < size:
+    if free < size + journal:
+        both = f", and its journal {format_bytes(journal)} until it is whole" if journal else ""
         raise FileError(
-            f"cannot write {path}: it needs about {format_bytes(size)}, "
-            f"and {format_bytes(free)} is free"
+            f"cannot write {path}: it needs about {format_bytes(size)}{both}, "
+            f"but {format_bytes(free)} is free"
         )
 
 
@@ -46,6 +47,10 @@ def atomic_file(path: Path, *, replace: bool, tag: str | None = None) -> Iterato
             file.flush()
             os.fsync(file.fileno())
         _publish(draft, path, replace)
+    except OSError as error:
+        if error.strerror is None:  # It is one of ours, about another file.
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror}") from error
     finally:
         draft.unlink(missing_ok=True)
     with contextlib.suppress(OSError):  # Not every system can sync a folder.

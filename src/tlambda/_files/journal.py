@@ -6,15 +6,18 @@ import json
 import sqlite3
 import zipfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tlambda._files.variable import FileError
-from tlambda._types import Array
+from tlambda._types import Array, DType, Shape
 
 _VERSION = 1
+LARGEST_CHUNK = 990_000_000  # bytes: SQLite holds no longer value
+_DAMAGE = (zipfile.BadZipFile, ValueError, OSError, EOFError, NotImplementedError)
 
 
 def journal_path(out: Path) -> Path:
@@ -31,12 +34,17 @@ def differences(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
 
 
 class Journal:
-    """Open, it holds a lock that the system drops when the process dies."""
+    """Open, it holds a lock that the system drops when the process dies.
 
-    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+    Without a path it is a temporary file, which SQLite removes.
+    """
+
+    def __init__(self, path: Path | None, identity: dict[str, Any]) -> None:
         self.path, self._is_empty = path, False
+        self._sound: list[range] = []  # the chunks that were added, or read back whole
+        self._row_kinds: dict[str, tuple[Shape, DType]] = {}
         with self._explained():
-            self._database = sqlite3.connect(path, timeout=1, isolation_level=None)
+            self._database = sqlite3.connect(path or "", timeout=1, isolation_level=None)
             try:
                 self._claim({"journal_version": _VERSION, **identity})
             except BaseException:
@@ -68,7 +76,7 @@ class Journal:
         except sqlite3.OperationalError as error:
             if "locked" in str(error):
                 raise FileError(f"{self.path} is in use by another run") from None
-            raise OSError(f"cannot write {self.path}: {error}") from None
+            raise OSError(f"cannot write {self.path or 'a temporary file'}: {error}") from None
         except sqlite3.DatabaseError as error:
             raise FileError(f"{self.path} is damaged ({error}); delete it to start again") from None
 
@@ -81,6 +89,11 @@ class Journal:
                 (rows.start, rows.stop, packed.getbuffer()),
             )
         self._is_empty = False
+        self._note(rows, arrays)
+
+    def _note(self, rows: range, arrays: dict[str, Array]) -> None:
+        self._sound.append(rows)
+        self._row_kinds |= {name: (part.shape[1:], part.dtype) for name, part in arrays.items()}
 
     def chunks(self) -> Iterator[tuple[range, dict[str, Array]]]:
         """The saved chunks, without any that fail their checksum: those are solved again."""
@@ -88,12 +101,63 @@ class Journal:
             for first, stop, packed in self._database.execute("SELECT * FROM chunks"):
                 try:
                     arrays = dict(np.load(io.BytesIO(packed), allow_pickle=False))
-                except (zipfile.BadZipFile, ValueError, OSError, EOFError, NotImplementedError):
+                except _DAMAGE:
                     continue
+                self._note(range(first, stop), arrays)
                 yield range(first, stop), arrays
+
+    def columns(self) -> dict[str, "SavedColumn"]:
+        """Every array of a journal that has all its rows, for as long as it is open."""
+        chunks = sorted(self._sound, key=lambda rows: rows.start)
+        return {
+            name: SavedColumn(self, name, chunks, (chunks[-1].stop, *shape), dtype)
+            for name, (shape, dtype) in self._row_kinds.items()
+        }
+
+    def read(self, rows: range, name: str) -> Array | None:
+        """One array of a chunk, or None if the chunk lacks it."""
+        with self._explained():
+            query = self._database.execute("SELECT npz FROM chunks WHERE first = ?", [rows.start])
+            (packed,) = query.fetchone()
+        try:
+            with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+                return arrays.get(name)
+        except _DAMAGE as error:
+            raise OSError(f"{self.path} was damaged during the run ({error})") from None
 
     def close(self) -> None:
         """Let go of the file, and remove it if it holds nothing."""
         self._database.close()
-        if self._is_empty:
+        if self._is_empty and self.path:
             self.path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class SavedColumn:
+    """An array with one problem a row, of which only a chunk at a time is in memory.
+
+    Where a chunk lacks it, as that of a problem that was skipped does, it is NaN, or else zero.
+    """
+
+    journal: Journal
+    name: str
+    chunks: list[range]
+    shape: Shape
+    dtype: DType
+
+    def _part(self, rows: range) -> Array:
+        if (part := self.journal.read(rows, self.name)) is not None:
+            return np.ascontiguousarray(part, self.dtype)
+        unknown = np.nan if self.dtype.kind in "fc" else 0
+        return np.full((len(rows), *self.shape[1:]), unknown, self.dtype)
+
+    def parts(self) -> Iterator[Array]:
+        return map(self._part, self.chunks)
+
+    def take(self, wanted: Array) -> Array:
+        """These rows."""
+        taken = np.empty((len(wanted), *self.shape[1:]), self.dtype)
+        for rows in self.chunks:
+            if (is_here := (rows.start <= wanted) & (wanted < rows.stop)).any():
+                taken[is_here] = self._part(rows)[wanted[is_here] - rows.start]
+        return taken

@@ -13,7 +13,7 @@ from tlambda._files.variable import BEST_DEFLATE_RATIO, FileError, Variable, che
 from tlambda._types import DType, Shape
 
 # Smaller members of an archive are read whole, which also checks their CRC.
-_STREAMED_FROM = 64 << 20
+_STREAMED_FROM = 16 << 20
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, bool, DType]:

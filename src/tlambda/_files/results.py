@@ -3,39 +3,107 @@
 import io
 import json
 import os
+import zipfile
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
+from tlambda._files import bart
 from tlambda._files.destination import atomic_file, check_writable
 from tlambda._files.hdf5 import h5py
+from tlambda._files.journal import LARGEST_CHUNK, SavedColumn, journal_path
 from tlambda._files.source import read_all
 from tlambda._files.variable import FileError
-from tlambda._machine import format_bytes
-from tlambda._types import Shape
+from tlambda._machine import format_bytes, require_memory
+from tlambda._types import Array, Shape
 
 FORMAT_VERSION = 1
 _LARGEST_MAT = 2 << 30
 
 
+@dataclass(frozen=True)
+class Outline:
+    """What is known of a result before solving.
+
+    `size` is about one problem's bytes, and `shape` that of its `x`. `problems` is None unless it
+    is a batch. `bart_sizes` has BART's dimensions of all of `x`, or None if it has no such form.
+    """
+
+    size: int
+    shape: Shape
+    problems: int | None
+    bart_sizes: Shape | None
+
+
+def _parts(array: Array | SavedColumn) -> Iterable[Array]:
+    return array.parts() if isinstance(array, SavedColumn) else [array]
+
+
 def _write_npz(file: IO[bytes], entries: dict[str, Any]) -> None:
-    np.savez(file, **entries)
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, value in entries.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if not isinstance(value, SavedColumn):
+                    npy.write_array(member, np.asarray(value))
+                    continue
+                header = {"descr": value.dtype.str, "fortran_order": False, "shape": value.shape}
+                npy.write_array_header_1_0(member, header)
+                for part in value.parts():
+                    member.write(part.tobytes())
 
 
 def _write_mat(file: IO[bytes], entries: dict[str, Any]) -> None:
+    """Each array whole, as the format's first axis runs fastest."""
     from scipy.io import savemat
 
-    savemat(file, entries, oned_as="column")
+    for name, value in entries.items():  # SciPy appends to a file that it has begun.
+        whole = value.take(np.arange(value.shape[0])) if isinstance(value, SavedColumn) else value
+        savemat(file, {name: whole}, oned_as="column")
+
+
+class _Unfailing(io.FileIO):
+    """It keeps an error for later, because the HDF5 library can crash when a write fails."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while len(left):
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = error
+        return size or 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
 
 
 def _write_hdf5(file: IO[bytes], entries: dict[str, Any]) -> None:
-    # Built in memory, because the HDF5 library can crash when a write fails on a full disk.
-    image = io.BytesIO()
-    with h5py().File(image, "w") as archive:
-        for name, value in entries.items():
-            archive[name] = np.bytes_(value) if isinstance(value, str) else value
-    file.write(image.getbuffer())
+    with _Unfailing(file.fileno(), "r+", closefd=False) as target:
+        with h5py().File(target, "w") as archive:
+            for name, value in entries.items():
+                if isinstance(value, SavedColumn):
+                    dataset = archive.create_dataset(name, value.shape, value.dtype)
+                    for rows, part in zip(value.chunks, value.parts(), strict=True):
+                        dataset[rows.start : rows.stop] = part
+                        target.check()
+                else:
+                    archive[name] = np.bytes_(value) if isinstance(value, str) else value
+                target.check()
+        target.check()
 
 
 def _write_csv(file: IO[bytes], entries: dict[str, Any]) -> None:
@@ -58,24 +126,40 @@ _WRITERS = {
 }
 
 
-def check_result_path(
-    path: Path, *, replace: bool, size: int = 0, signal_shape: Shape | None = None
-) -> None:
-    """`signal_shape` is that of the one signal, or None for a batch."""
-    writer = _WRITERS.get(path.suffix.lower())
-    if writer is None:
-        raise FileError(f"{path}: a result file must end in {', '.join(_WRITERS)}")
-    if writer is _write_hdf5:
+def check_result_path(path: Path, outline: Outline, *, replace: bool) -> None:
+    """Find out now what would stop `save_result`, or a batch's journal."""
+    suffix, size = path.suffix.lower(), outline.size * (outline.problems or 1)
+    if suffix == ".cfl":
+        if outline.bart_sizes is None:
+            raise FileError(
+                f"{path}: BART's format holds whole signals of up to three dimensions, which this "
+                "result is not; use .npz, .mat or .h5"
+            )
+        check_writable(path.with_suffix(".hdr"), replace=replace)
+    elif suffix not in _WRITERS:
+        raise FileError(f"{path}: a result file must end in {', '.join(_WRITERS)}, .cfl")
+    elif _WRITERS[suffix] is _write_hdf5:
         h5py()
-    if writer is _write_mat and size > _LARGEST_MAT:
-        raise FileError(f"{path}: {format_bytes(size)} is too large for .mat; use .h5 or .npz")
-    if writer is _write_csv and (signal_shape is None or len(signal_shape) > 2):
-        result = "a batch" if signal_shape is None else f"shape {signal_shape}"
+    elif suffix == ".mat":
+        if size > _LARGEST_MAT:
+            raise FileError(f"{path}: {format_bytes(size)} is too large for .mat; use .h5 or .npz")
+        require_memory(2 * size, f"writing {path}, unlike .h5 or .npz,")
+    elif suffix == ".csv" and (outline.problems or len(outline.shape) > 2):
+        result = "a batch" if outline.problems else f"shape {outline.shape}"
         raise FileError(
             f"{path}: CSV holds one signal of one or two dimensions, not {result}; "
             "use .npz, .mat or .h5"
         )
-    check_writable(path, replace=replace, size=size)
+    growth = 0
+    if outline.problems:
+        if outline.size > LARGEST_CHUNK:
+            raise FileError(
+                f"{path}: one problem's result has {format_bytes(outline.size)}, which is too "
+                "much for the journal of a batch; solve them one at a time"
+            )
+        journal = journal_path(path)
+        growth = max(0, size - (journal.stat().st_size if os.path.isfile(journal) else 0))
+    check_writable(path, replace=replace, size=size, journal=growth)
 
 
 def save_result(
@@ -85,8 +169,17 @@ def save_result(
     *,
     replace: bool,
     tag: str | None = None,
+    bart_sizes: Shape | None = None,
 ) -> None:
-    numeric = {name: np.asarray(value) for name, value in arrays.items()}
+    """Any `SavedColumn` among the arrays is written a chunk at a time."""
+    if path.suffix.lower() == ".cfl":
+        assert bart_sizes
+        bart.write_cfl(path, _parts(arrays["x"]), bart_sizes, replace=replace, tag=tag)
+        return
+    numeric = {
+        name: value if isinstance(value, SavedColumn) else np.asarray(value)
+        for name, value in arrays.items()
+    }
     entries = {
         **numeric,
         "format_version": np.int64(FORMAT_VERSION),

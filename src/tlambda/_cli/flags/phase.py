@@ -15,8 +15,8 @@ examples:
 """
 
 _EXIT = """\
-Without --goal, running all the steps is normal. Starts that disagree, or a support too loose to
-constrain the image, exit with 3. One start cannot be checked: judge its residual.
+Without --goal, running all the steps is normal. Starts that disagree, a residual far above the
+noise, or a support too loose to constrain the image, exit with 3. One start cannot be compared.
 """
 EPILOG = _EXAMPLES + "\n" + FILES + EXIT_CODES + _EXIT
 
@@ -44,6 +44,18 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         type=file_name,
         metavar="FILE",
         help="the opposite, as in CXI and NeXus: not zero where nothing was measured",
+    )
+    add(
+        "--saturation",
+        type=float,
+        metavar="LEVEL",
+        help="pixels at this value or above were not measured; negative counts and the largest "
+        "integer never are",
+    )
+    add(
+        "--noise",
+        type=float,
+        help="the relative residual that noise explains (default: that of counting, for counts)",
     )
     add(
         "--recenter",

@@ -44,5 +44,4 @@ def add_flags(command: argparse.ArgumentParser) -> None:
     add("--weight", type=float, help="how hard to shrink (default: it follows the noise)")
     add("--max-iter", type=int, metavar="N", help="the most steps")
     add("--keep-samples", action="store_true", help="put the measurements back at the end")
-    add("--scheduler", metavar="ADDRESS", help="run a batch on this Dask scheduler")
     add_shared(command)

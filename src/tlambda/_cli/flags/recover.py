@@ -62,5 +62,4 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         default="auto",
         help="how hard to try while the fit is poor",
     )
-    add("--scheduler", metavar="ADDRESS", help="run a batch on this Dask scheduler")
     add_shared(command)

@@ -23,11 +23,12 @@ def add_shared(command: argparse.ArgumentParser) -> None:
     )
     add_reading(command)
     add("--workers", type=int, help="threads (default: every core)")
+    add("--scheduler", metavar="ADDRESS", help="run a batch on this Dask scheduler")
     add(
         "--out",
         type=Path,
         metavar="FILE",
-        help="write the result: .npz, .mat, .h5 or .hdf5; or .csv for one signal alone",
+        help="write the result: .npz, .mat, .h5 or .hdf5; or the signal alone: .cfl or .csv",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the result: .png, .pdf or .svg")
     add("--force", action="store_true", help="replace existing files")
