@@ -29,8 +29,8 @@ def _checksum(name: str, payload: bytes) -> bytes:
     return hashlib.sha256(name.encode() + payload).digest()
 
 
-def read(name: str) -> bytes | None:
-    if (parent := folder()) is None:
+def read(name: str, parent: str | None = None) -> bytes | None:
+    if (parent := parent or folder()) is None:
         return None
     try:
         with open(os.path.join(parent, name), "rb") as file:

@@ -1,78 +1,29 @@
-"""The one place that sets Numba's options and decides where compiled code is kept."""
+"""The one place that sets Numba's options."""
 
-import contextlib
 import functools
-import hashlib
-import pickle
-import re
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
 from numba.extending import overload, register_jitable
 
-from tlambda import _store
-from tlambda.kernels._linking import HelperCompiler, KernelCompiler
+from tlambda._compiling import cache
+from tlambda._compiling.private import find
+from tlambda.kernels._linking import HELPER_PIPELINE, KERNEL_PIPELINE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Not fastmath=True, which would compile NaN tests away. Without the runtime (_nrt) a kernel that
-# allocates fails to compile, and array views cost no reference counting.
-_OPTIONS = {
-    "fastmath": {"nsz", "arcp", "contract", "reassoc"},
-    "error_model": "numpy",
-    "_nrt": False,
+# Without the runtime (_nrt) a kernel that allocates fails to compile, and array views cost no
+# reference counting.
+_PRIVATE_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
+# Not fastmath=True, which would compile NaN tests away.
+_OPTIONS = {"fastmath": {"nsz", "arcp", "contract", "reassoc"}, "error_model": "numpy"} | {
+    name: value
+    for name, value in _PRIVATE_OPTIONS.items()
+    if find("core.cpu", "CPUTargetOptions", name)
 }
-_HELPER_OPTIONS = {"no_cfunc_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
-
-
-@functools.cache
-def _source(module: str) -> bytes:
-    # Raises without the sources, as stale code could then not be told from fresh.
-    return Path(str(sys.modules[module].__file__)).with_suffix(".py").read_bytes()
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    """Of a module of kernels and of all that it imports, directly or not."""
-    callees = re.findall(r"^from (tlambda\.kernels\.\w+) import", _source(module).decode(), re.M)
-    return hashlib.sha256(
-        _source(module) + repr([*map(_source_digest, callees)]).encode()
-    ).hexdigest()
-
-
-class _KernelCache(NullCache):
-    """Stands in for Numba's `cache=True`.
-
-    That one raises where no folder is writable or a file is damaged, misses a changed callee in
-    another file, and numbers its files in a way that concurrent processes can mix up.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def _name(self, signature: Any, codegen: Any) -> str:
-        module = self._function.__module__
-        build = (_source_digest(module), numba.__version__, sys.version, codegen.magic_tuple())
-        key = (module, str(signature), numba.config.BOUNDSCHECK, build)
-        return _store.entry_name(self._function.__name__, key)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with contextlib.suppress(Exception):
-            if payload := _store.read(self._name(signature, context.codegen())):
-                return CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
-            payload = numba.core.serialize.dumps(compiled._reduce())
-            _store.write(self._name(signature, compiled.codegen), payload)
+_HELPER_OPTIONS = _OPTIONS | HELPER_PIPELINE
 
 
 def _with_fields(value: Any) -> Any:
@@ -99,10 +50,8 @@ def kernel(function: Function) -> Function:
     """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
     if numba.config.DISABLE_JIT:
         return _uncompiled(function)
-    dispatcher = numba.njit(
-        nogil=True, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **_OPTIONS
-    )(function)
-    dispatcher._cache = _KernelCache(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **KERNEL_PIPELINE)(function)
+    cache.attach(dispatcher)
     return cast(Function, dispatcher)
 
 
