@@ -2,12 +2,14 @@
 
 import gzip
 import io
+import os
 import pickle
 import struct
 import sys
 import zipfile
 import zlib
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -273,6 +275,97 @@ def test_a_missing_image_library_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "tifffile", None)
     with pytest.raises(ImportError, match=r"a.tif.*tlambda\[images\]"):
         read("a.tif")
+
+
+@pytest.mark.parametrize("dtype", [">i2", ">f4", "<f8", ">u4"])
+@pytest.mark.parametrize("compression", ["lzw", "zstd"])
+def test_any_compression_in_either_byte_order(rng, dtype, compression):
+    x = (rng.random((5, 6, 7)) * 999).astype(dtype)
+    tifffile.imwrite("a.tif", x, compression=compression, predictor=True, byteorder=dtype[0])
+    assert np.array_equal(read("a.tif"), x)
+
+
+def test_an_ome_set_takes_each_frame_from_its_own_file(rng):
+    x = rng.integers(0, 999, (3, 6, 7), "u2")
+    places = "".join(
+        f'<TiffData FirstT="{t}" IFD="0" PlaneCount="1"><UUID FileName="{t}.ome.tif">id{t}</UUID>'
+        "</TiffData>"
+        for t in range(3)
+    )
+    for t, frame in enumerate(x):
+        description = (
+            f'<?xml version="1.0"?><OME UUID="id{t}"><Image ID="Image:0"><Pixels ID="Pixels:0" '
+            'DimensionOrder="XYZCT" Type="uint16" SizeX="7" SizeY="6" SizeZ="1" SizeC="1" '
+            f'SizeT="3">{places}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(
+            f"{t}.ome.tif", frame, compression="lzw", description=description, metadata=None
+        )
+    assert np.array_equal(read("0.ome.tif"), x)
+    os.remove("2.ome.tif")
+    with pytest.raises(FileError, match="missing"):
+        read("0.ome.tif")
+
+
+def test_a_missing_decoder_is_named(monkeypatch):
+    tifffile.imwrite("a.tif", np.ones((2, 2), "u1"))
+    with tifffile.TiffFile("a.tif", mode="r+") as file:
+        file.pages[0].tags["Compression"].overwrite(32809)
+    with pytest.raises(FileError, match="THUNDERSCAN.*no decoder"):
+        read("a.tif")
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    with pytest.raises(ImportError, match=r"needs imagecodecs.*tlambda\[images\]"):
+        read("a.tif")
+
+
+@pytest.mark.parametrize(("depth", "row"), [(2, b"\x1b"), (4, b"\x01\x23")])
+def test_a_shallow_png_keeps_its_values(depth, row):
+    def chunk(content):
+        return (
+            struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+        )
+
+    header = b"IHDR" + struct.pack(">IIBBBBB", 4, 1, depth, 0, 0, 0, 0)
+    chunks = map(chunk, (header, b"IDAT" + zlib.compress(b"\0" + row), b"IEND"))
+    write("a.png", b"\x89PNG\r\n\x1a\n" + b"".join(chunks))
+    assert read("a.png").tolist() == [[0, 1, 2, 3]]
+
+
+@pytest.mark.parametrize("size", [512, 8192, 1 << 20])
+def test_hdf5_after_a_user_block(size):
+    with h5py.File("a.h5", "w", userblock_size=size) as file:
+        file["x"] = [1, 2]
+    assert read("a.h5").tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("1,5;0\n########;2,5\n0;3,5\n", 2),
+        ("####,1.5\n1.5,2\n", 1),
+        ("1.5,2\n3,4\n####,####\n", 3),
+        ("a\tb\n1.5\t2\n####\t3\n", 3),
+        ("value\n####\n1.5\n2.5\n", 2),
+        ("# a note\n1.5\n####\n####\n2.5\n", 3),
+    ],
+)
+def test_a_spreadsheets_hashes_are_no_comment(text, line):
+    write("a.csv", text)
+    with pytest.raises(FileError, match=f"line {line} has ####"):
+        read("a.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#######\n# run 7\n#######\n1.5\n2.5\n",
+        "######\n1.5,2.5\n######\n",
+        "## 2 values\n1.5 2.5 ## last\n",
+    ],
+)
+def test_hashes_that_are_comments(text):
+    write("a.csv", text)
+    assert read("a.csv").ravel().tolist() == [1.5, 2.5]
 
 
 def test_the_nadia_pattern(outside_data):

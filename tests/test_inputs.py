@@ -295,3 +295,20 @@ def test_fingerprints_are_those_that_stored_journals_have():
     found = [load(f"--matrix M.csv --data {name}").fingerprints for name in ("b.csv", "rows.npy")]
     digests = [found[0]["operator"], found[0]["data"], found[1]["data"]]
     assert [digest[:12] for digest in digests] == ["3f203dfa1152", "7f066e895d7e", "b093b91f05c1"]
+
+
+def test_a_schedule_without_a_zero_is_warned_of(command):
+    x, times = np.eye(16)[3] * 2, np.array([0, 1, 4, 6, 11])
+    np.savetxt("nuslist", times + 1, "%d")
+    np.save("b.npy", np.fft.ifft(x)[times])
+    line = "recover --indices nuslist --shape 16 --data b.npy --inverse --sparsity 1 --out x.npz"
+    assert "has no 0" in command(line)[2]
+    assert command(f"{line} --one-based --force")[::2] == (0, "")
+    assert_close(tl.load_result("x.npz")["x"], x)
+
+
+def test_names_from_files_cannot_steer_the_terminal(command):
+    np.savez("a.npz", **{"\x1b[2Jred\x9b\nλ\u202e": np.eye(2), "b": np.ones(2)})
+    errors = command("recover --matrix a.npz --data a.npz:b --sparsity 1")[2]
+    assert r"\x1b[2Jred\x9b\nλ\u202e (2, 2)" in errors
+    assert errors[:-1].isprintable()

@@ -46,9 +46,11 @@ def read_indices(options: Namespace, source: Source, shape: Shape) -> Array:
         is_past_end = "out of range" in str(error) and np.all(given <= ends) and given.min() > 0
         hint = hint if is_past_end else "".join(f"; {doubt.message}" for doubt in source.doubts)
         raise FileError(f"{source.label}: {error}{hint}") from None
-    if source.kind == "mat" and not options.one_based and given.min() > 0:
+    # A schedule of times nearly always has the first; a list of frequencies need not.
+    if (source.kind == "mat" or options.inverse) and not options.one_based and given.min() > 0:
         warnings.warn(
-            f"{source.label} is read as counting from 0; MATLAB's indices need --one-based",
+            f"{source.label} has no 0, but is read as counting from 0; lists that count from 1, "
+            "as MATLAB's do, need --one-based",
             stacklevel=1,
         )
     if by_column:

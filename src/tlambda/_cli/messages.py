@@ -29,8 +29,13 @@ def on_terminal() -> bool:
     return sys.stderr.isatty()
 
 
+def printable(text: str) -> str:
+    """Names come from files, and a terminal would obey the control characters in them."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 def say(text: str) -> None:
-    print(f"tlambda: {text}", file=sys.stderr)
+    print(f"tlambda: {printable(text)}", file=sys.stderr)
 
 
 def with_flags(text: str, options: Namespace) -> str:

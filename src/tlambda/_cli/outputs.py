@@ -142,7 +142,8 @@ class Outputs:
             if failed_rows is not None and failed_rows.size:
                 summary["failed_rows"] = listed(failed_rows)
             for name, value in summary.items():
-                print(f"{name:<15} {value:{'.3g' if isinstance(value, float) else ''}}")
+                shown = f"{value:.3g}" if isinstance(value, float) else str(value)
+                print(f"{name:<15} {messages.printable(shown)}")
         if advice:
             messages.say(advice)
         if not self._options.out:

@@ -43,7 +43,7 @@ def show(axes: Any, x: Array, title: str, limit: float | None = None) -> None:
     if x.ndim == 1:
         axes.vlines(np.flatnonzero(x), 0, x[x != 0])
         axes.plot([0, x.size - 1], [0, 0], color="gray", linewidth=0.5)
-        axes.set_xlabel("index")
+        axes.set(xlabel="index", ylabel="amplitude")
         return
     limit = limit or float(np.abs(x).max()) or 1.0
     signed = x.min() < 0

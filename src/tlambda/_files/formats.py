@@ -67,7 +67,7 @@ def file_kind(path: Path) -> str:
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         _require_npz(path)
         return "npz"
-    if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
+    if _is_hdf5(path):
         return "mat73" if start.startswith(b"MATLAB") else "hdf5"
     is_version_4 = suffix == ".mat" and 0 in start[:4] and not start.startswith(b"\x1f\x8b")
     if start[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:
@@ -79,6 +79,17 @@ def file_kind(path: Path) -> str:
     if matrix_market.SIGNATURE.match(text):
         return "mtx"
     return "octave" if octave.SIGNATURE.match(text) else "text"
+
+
+def _is_hdf5(path: Path) -> bool:
+    """Its signature may follow a user block of 512 bytes, or of any doubling of that."""
+    with path.open("rb") as file:
+        offset = 0
+        while found := file.read(len(_HDF5_SIGNATURE)):
+            if found == _HDF5_SIGNATURE:
+                return True
+            offset = file.seek(max(512, 2 * offset))
+    return False
 
 
 def _require_npz(path: Path) -> None:

@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import logging
+import re
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,8 @@ from tlambda._types import Array, Shape
 
 _CHANNELS = {2: ("grey", "alpha"), 3: ("red", "green", "blue")}
 _CHANNELS[4] = (*_CHANNELS[3], "alpha")
-_WHITE_IS_ZERO, _GREY = 0, (0, 1)
-
-
-def _pillow(purpose: str) -> Any:
-    return require("PIL.Image", "images", purpose)
+_GREY = (0, 1)  # of TIFF's photometric interpretations
+_NO_DECODER = re.compile("imagecodecs|not supported|is not a known")
 
 
 def _grey_or_channels(pixels: Array) -> dict[str, Variable]:
@@ -41,13 +39,15 @@ def png_variables(path: Path) -> dict[str, Variable]:
         depth, colour_type = file.read(26)[24:]
     if depth == 16 and colour_type != 0:  # Pillow would keep 8 of the bits.
         raise FileError("it has 16-bit colour or transparency; save it as grey, or as TIFF")
-    with _pillow("PNG").open(path) as image:
+    with require("PIL.PngImagePlugin", "images", "PNG").PngImageFile(path) as image:
         check_size((image.n_frames, image.height, image.width), 4, streamed=False)
         frames = []
         for number in range(image.n_frames):
             image.seek(number)
             frames.append(np.asarray(image.convert("RGBA") if image.mode == "P" else image))
     pixels = np.stack(frames) if len(frames) > 1 else frames[0]
+    if colour_type == 0 and depth in (2, 4):  # Pillow stretches these to 8 bits.
+        pixels = pixels // (255 // (2**depth - 1))
     return _grey_or_channels(pixels) if frames[0].ndim == 3 else {"grey": Variable.of(pixels)}
 
 
@@ -68,6 +68,8 @@ def _strictly() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(note)
+    if any("OME" in fault for fault in faults):
+        raise FileError(f"frames or files of its OME set are missing ({faults[0]})")
     if faults:
         raise FileError(f"it is cut short or damaged ({faults[0]})")
 
@@ -75,15 +77,15 @@ def _strictly() -> Iterator[None]:
 class Pages:
     """A stack of which only the pages in a slice are decoded."""
 
-    def __init__(self, pages: list[Any], decode: Callable[[Any], Array]) -> None:
-        self._pages, self._decode, self._lock = pages, decode, threading.Lock()
+    def __init__(self, pages: list[Any]) -> None:
+        self._pages, self._lock = pages, threading.Lock()
         self.shape: Shape = (len(pages), *pages[0].shape)
         self.dtype = pages[0].dtype
         check_size(self.shape, self.dtype.itemsize, streamed=True)
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
         with self._lock:
-            return np.stack([self._decode(page)[index[1:]] for page in self._pages[index[0]]])
+            return np.stack([_decode(page)[index[1:]] for page in self._pages[index[0]]])
 
 
 def tiff_variables(path: Path) -> dict[str, Variable]:
@@ -106,7 +108,7 @@ def tiff_variables(path: Path) -> dict[str, Variable]:
     found: dict[str, Variable] = {}
     for number, group in enumerate([series] if are_alike else [[one] for one in series], 1):
         shape = group[0].shape if len(group) == 1 else (len(group), *group[0].shape)
-        load = functools.partial(_read_series, path, group, shape)
+        load = functools.partial(_read_series, group, shape)
         if _has_channels(group[0]):
             channels = np.moveaxis(load(), group[0].axes.index("S") - group[0].ndim, -1)
             prefix = "" if are_alike else f"{number}."
@@ -124,37 +126,36 @@ def _has_channels(series: Any) -> bool:
     return page.photometric not in _GREY or any(page.extrasamples)
 
 
-def _read_series(path: Path, group: list[Any], shape: Shape) -> Any:
+def _read_series(group: list[Any], shape: Shape) -> Any:
     first = group[0].keyframe
     with _strictly():
         pages = [page for series in group for page in series]
     if any(page is None or not all(page.databytecounts) for page in pages):
         raise FileError("some of its pages or tiles were never written, or are in a missing file")
-    decode = functools.partial(_decode, path)
     if shape == (len(pages), *first.shape) and first.samplesperpixel == 1:
-        return Pages(pages, decode)
+        return Pages(pages)
     check_size(shape, first.dtype.itemsize, streamed=False)
     with _strictly():
-        if len(pages) * first.size == np.prod(shape):
-            return np.stack([decode(page) for page in pages]).reshape(shape)
         # ImageJ describes only the first page of a large stack.
-        return np.stack([series.asarray() for series in group]).reshape(shape)
+        parts = pages if len(pages) * first.size == np.prod(shape) else group
+        return np.stack([_decode(part) for part in parts]).reshape(shape)
 
 
-def _decode(path: Path, page: Any) -> Array:
+def _decode(part: Any) -> Array:
+    """A page or a series."""
+    handle = part.keyframe.parent.filehandle
+    was_closed = handle.closed  # as the other files of an OME set are
+    handle.open()
     try:
-        return page.asarray(maxworkers=1)
+        return np.asarray(part.asarray(maxworkers=1))
     except (ValueError, ImportError, NotImplementedError) as error:
-        if "imagecodecs" not in str(error) and "COMPRESSION" not in str(error):
+        if isinstance(error, ValueError) and not _NO_DECODER.search(str(error)):
             raise
-        # Without that package, tifffile lacks LZW and the fax codes. Pillow has them.
-        with _pillow("This TIFF's compression").open(path) as image:
-            image.seek(page.index)
-            is_turned = image.tag_v2.get(274, 1) != 1
-            pixels = np.asarray(image)
-        stored = page.keyframe
-        is_whole = pixels.shape == stored.shape and pixels.itemsize >= stored.dtype.itemsize
-        if is_turned or not is_whole or stored.bitspersample not in (1, 8, 16, 32):
-            raise FileError(f"{error}: install it, or save the file uncompressed") from None
-        is_inverted = stored.photometric == _WHITE_IS_ZERO and stored.bitspersample <= 8
-        return (~pixels if is_inverted else pixels).astype(stored.dtype)
+        code = part.keyframe.compression
+        coding = f"TIFF with the compression {getattr(code, 'name', code)}"
+        coding += f" and {part.keyframe.bitspersample} bits a value"
+        require("imagecodecs", "images", coding)
+        raise FileError(f"it is {coding}, for which there is no decoder ({error})") from None
+    finally:
+        if was_closed:
+            handle.close()

@@ -119,8 +119,12 @@ def _explained(label: str) -> Iterator[None]:
         raise FileError(f"{label}: there is not enough memory to read it{detail}") from None
     except ImportError as error:
         raise ImportError(f"{label}: {error}") from None
+    except NotImplementedError as error:
+        raise FileError(
+            f"{label}: it uses a part of its format that is not read ({error})"
+        ) from None
     except Exception as error:
-        reason = getattr(error, "strerror", None) or f"it is cut short or damaged ({error})"
+        reason = getattr(error, "strerror", None) or f"it may be cut short or damaged ({error})"
         raise FileError(f"{label}: {reason}") from None
 
 

@@ -22,6 +22,7 @@ from tlambda._types import Array
 _ODD_SPACE = re.compile(r"[^\S \t\n]")
 _LOOSE_COMMA = re.compile(r",(?!\d)")
 _TRUTH = {word: re.compile(rf'{word}(?<![^\s,;"]{word})(?![^\s,;"])') for word in ("false", "true")}
+_RULED_COMMENT = re.compile(r"^(?:#+ *\n)*#+ *[^#\s,;\d.+-].*\n(?:#+ *\n)*", re.MULTILINE)
 _SPELLINGS = (("im", "j"), ("i", "j"), ("d", "e"), (" + ", "+"), (" - ", "-"))
 
 
@@ -30,7 +31,7 @@ def read_values(blocks: Iterable[Block], layout: TextLayout, decimal: str | None
     marks = DecimalMarks(layout.delimiter, decimal)
     # It grows in place, where joining a list of arrays would take twice the memory.
     stored, dtype, checked = bytearray(), np.dtype(float), 0
-    for block in from_line(blocks, layout.first_line):
+    for block in from_line(_without_overflows(blocks, layout), layout.first_line):
         values, may_have_commas = at_once(block, layout) or (cell_by_cell(block, layout), True)
         for mark in ",." if may_have_commas else ".":
             if mark in block.text:
@@ -43,6 +44,31 @@ def read_values(blocks: Iterable[Block], layout: TextLayout, decimal: str | None
             require_memory(2 * checked, f"reading it as far as line {block.first_line}")
     marks.check()
     return np.frombuffer(stored, dtype).reshape(-1, len(layout.columns))
+
+
+def _without_overflows(blocks: Iterable[Block], layout: TextLayout) -> Iterator[Block]:
+    """A spreadsheet shows a number too wide for its column as ####, which is like a comment."""
+    for block in blocks:
+        if "##" in block.text:
+            # Hashes alone on a line are a rule if they adjoin a comment.
+            lines = _RULED_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), block.text)
+            for row in enumerate(lines.split("\n"), block.first_line):
+                if "##" in row[1] and _has_overflow(
+                    next(split([row], layout.delimiter))[1], layout
+                ):
+                    raise FileError(
+                        f"line {row[0]} has ####, as a spreadsheet shows a number that is too wide "
+                        "for its column; widen it and save again, or delete a line that is a rule"
+                    )
+        yield block
+
+
+def _has_overflow(cells: list[str], layout: TextLayout) -> bool:
+    others = [cell for cell in cells if not re.fullmatch("##+", cell)]
+    if len(cells) != len(layout.rows[0][1]) or len(others) == len(cells):
+        return False
+    are_numbers = [number(cell) is not None for cell in others if cell]
+    return all(are_numbers) or (layout.delimiter != " " and any(are_numbers))
 
 
 def _cells(block: Block, layout: TextLayout) -> Iterator[tuple[int, str]]:
