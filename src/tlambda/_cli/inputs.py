@@ -11,7 +11,7 @@ from tlambda._cli.columns import named_parts
 from tlambda._files.source import Source, open_readings
 from tlambda._files.text_layout import TextOptions
 from tlambda._files.variable import FileError
-from tlambda._types import Array
+from tlambda._types import Array, Shape
 
 _WHITES = (255, 65535)
 _ANSWERS = {"yes": True, "no": False, None: None}
@@ -29,6 +29,10 @@ def readings(options: Namespace, name: str, *, whole_numbers: bool = False) -> l
     if name == "data" and not options.batch_axis:
         text = dataclasses.replace(text, wanted_columns=named_parts)
     return open_readings(getattr(options, name), text, f"--{name.replace('_', '-')}")
+
+
+def stated_shape(options: Namespace) -> Shape:
+    return _checks.shape("--shape", [size for part in options.shape for size in part])
 
 
 def warn_of_doubts(source: Source, *, is_confirmed: bool) -> None:

@@ -11,14 +11,13 @@ import numpy as np
 from tlambda import _checks
 from tlambda._cli import hints, inputs, measurements, plots
 from tlambda._cli.cluster import dask_client, warn_if_idle
+from tlambda._cli.maps import read_maps
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.messages import with_flags
 from tlambda._cli.outputs import Outputs
 from tlambda._cli.reconstruct_plot import draw
-from tlambda._cli.stacks import digest
-from tlambda._files import bart
+from tlambda._cli.stacks import Lazy
 from tlambda._files.results import Outline
-from tlambda._files.variable import FileError
 from tlambda._machine import worker_count
 from tlambda._operators.base import Operator
 from tlambda._reconstruction.batch import ReconstructionBatch
@@ -39,27 +38,27 @@ _UNSETTLED = "the answer was still changing; raise --max-iter, or pass a larger 
 class _Inputs:
     found: Measurements
     settings: Settings
-    maps: Array | None  # one set, or one for each problem
+    maps: Any  # None, one set, or rows with one for each problem
 
     def job(self, row: int) -> Job:
-        b = self.found.rows[row : row + 1][0]
-        is_stack = self.maps is not None and self.maps.ndim > 1 + len(self.shape)
-        maps = self.maps[row] if self.maps is not None and is_stack else self.maps
-        b = _checks.array(self.found.rows.source.label, b)
-        return checked_job(self.found.op, b, maps, self.settings)
+        is_stack = self.maps is not None and not isinstance(self.maps, np.ndarray)
+        maps = self.maps[row : row + 1][0] if is_stack else self.maps
+        return checked_job(*self.found.problem(row), maps, self.settings)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.settings.shape or self.found.op.signal_shape
+    def operators_and_data(self) -> tuple[Any, Any]:
+        found = self.found
+        if not (by_frame := found.by_frame):
+            return found.op, found.rows
+        ops = Lazy(len(found.rows), lambda row: by_frame(row)[0])
+        return list(ops), Lazy(len(found.rows), lambda row: by_frame(row)[1])
 
 
 def run(options: Namespace) -> bool:
     worker_count(options.workers)
     settings = _settings(options)
     found = measurements.load(options, has_channels=bool(options.channels or options.maps))
-    given = _Inputs(found, settings, None)
-    if options.maps:
-        given = _Inputs(found, settings, _read_maps(options, given))
+    shape = settings.shape or found.op.signal_shape
+    given = _Inputs(found, settings, read_maps(options, found, shape) if options.maps else None)
     return _batch(options, given) if found.rows.is_batch else _single(options, given)
 
 
@@ -72,40 +71,15 @@ def _settings(options: Namespace) -> Settings:
             raise ValueError(str(error).replace("name must", "--basis must", 1)) from None
     elif options.levels is not None:
         raise ValueError("--levels only goes with a wavelet --basis")
-    is_shaped = options.matrix and options.shape
-    shape = [size for part in options.shape for size in part] if is_shaped else None
+    shape = inputs.stated_shape(options) if options.matrix and options.shape else None
     return Settings.checked(
         basis, options.weight, options.nonneg, options.max_iter, options.keep_samples, shape
     )
 
 
-def _read_maps(options: Namespace, given: _Inputs) -> Array:
-    """The channels, and any problems, may be the first axes or the last."""
-    source, rows = inputs.open_input(options, "maps"), given.found.rows
-    maps, (problems, channels, _) = source.read(), rows.shape
-    inputs.require(source, np.isfinite(maps), "NaN or infinity")
-    given.found.paths.append(source.path)
-    given.found.fingerprints["maps"] = digest(maps)
-    is_last = source.is_column_major or options.batch_axis == "last"
-    for counts in ((channels,), (problems, channels)):
-        as_first = maps if maps.shape == (*counts, *given.shape) else None
-        as_last = None
-        if maps.shape == (*given.shape, *counts[::-1]):
-            as_last = np.moveaxis(maps, range(-1, -len(counts) - 1, -1), range(len(counts)))
-        for reading in (as_last, as_first) if is_last else (as_first, as_last):
-            if reading is not None:
-                return reading
-    if channels == 1 and maps.shape == given.shape:
-        return maps[None]
-    raise FileError(
-        f"{source.label} has shape {source.shape}, but the data has {channels} channel(s) of a "
-        f"signal of shape {given.shape}"
-    )
-
-
 def _outputs(options: Namespace, found: Measurements, model: Model) -> Outputs:
     size = math.prod(model.answer_shape) * model.dtype.itemsize
-    sizes = bart.sizes_of(model.shape, 1 if model.has_maps else model.channels, len(found.rows))
+    sizes = found.bart_sizes(model.shape, model.channels, model.has_maps)
     outline = Outline(size, model.answer_shape, found.rows.problems, sizes)
     outputs = Outputs(options, found.paths, found.fingerprints, outline)
     hints.check_centering(options, found)
@@ -144,7 +118,7 @@ def _batch(options: Namespace, given: _Inputs) -> bool:
     found, began = given.found, time.perf_counter()
     with dask_client(options.scheduler) as executor:
         batch = ReconstructionBatch(
-            found.op, found.rows, given.maps, given.settings, options.workers, executor
+            *given.operators_and_data(), given.maps, given.settings, options.workers, executor
         )
         outputs = _outputs(options, found, batch.model)
         with outputs.stream(batch, bulky=["x"]) as columns:
@@ -180,9 +154,7 @@ def _plot_batch(
         return
     if len(model.shape) == 1:
         rows = valid[:: math.ceil(valid.size / _MOST_ROWS_DRAWN)]
-        note = f", {rows.size} problems"
     else:
         rows = valid[[valid.size // 2]]
-        note = f", problem {rows[0]}"
     zero_filled = np.concatenate([given.job(row).zero_filled() for row in rows])
-    outputs.plot(draw, model, zero_filled, columns["x"].take(rows), note)
+    outputs.plot(draw, model, zero_filled, columns["x"].take(rows), rows)

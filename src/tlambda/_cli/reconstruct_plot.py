@@ -7,13 +7,25 @@ import numpy as np
 from tlambda._reconstruction.model import Model
 from tlambda._types import Array
 
+_TICKS = 6
 
-def draw(figure: Any, model: Model, zero_filled: Array, x: Array, note: str = "") -> None:
+
+def draw(
+    figure: Any, model: Model, zero_filled: Array, x: Array, rows: Array | None = None
+) -> None:
     """Both are stacks: of one problem, or of signals of one dimension to draw as rows.
 
+    `rows` has their numbers in a batch.
     Each has its own scale, as zero filling lowers peaks by the share that was not measured.
     """
     figure.set_size_inches(11, 4.8)
+    note = (
+        ""
+        if rows is None
+        else f", {rows.size} problems"
+        if rows.size > 1
+        else f", problem {rows[0]}"
+    )
     panels = {"zero filling": zero_filled, "reconstruction": x}
     for axes, (title, stack) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         if stack.shape[1:] != model.shape:
@@ -27,8 +39,14 @@ def draw(figure: Any, model: Model, zero_filled: Array, x: Array, note: str = ""
         axes.set_title(title + note, fontsize="medium")
         if values.ndim == 1:
             axes.plot(values, linewidth=0.8)
+            axes.set(xlabel="index", ylabel="amplitude")
+        elif len(model.shape) == 1 and rows is not None:
+            _show(axes, values, has_peaks=model.settings.basis is None)
+            ticks = np.unique(np.linspace(0, rows.size - 1, _TICKS).astype(int))
+            axes.set(xlabel="index", ylabel="problem", yticks=ticks, yticklabels=rows[ticks])
         else:
             _show(axes, values, has_peaks=model.settings.basis is None)
+            axes.set(xlabel="column", ylabel="row")
 
 
 def _show(axes: Any, values: Array, *, has_peaks: bool) -> None:

@@ -7,14 +7,13 @@ from argparse import Namespace
 
 import numpy as np
 
-from tlambda import _checks, _scaling
+from tlambda import _scaling
 from tlambda._batches import Columns, listed
 from tlambda._cli import hints, measurements, plots
 from tlambda._cli.by_row import Targets, read_targets
 from tlambda._cli.cluster import dask_client, warn_if_idle
 from tlambda._cli.measurements import Measurements
 from tlambda._cli.outputs import Outputs
-from tlambda._files import bart
 from tlambda._files.results import Outline
 from tlambda._machine import worker_count
 from tlambda._recovery.batch import RecoveryBatch
@@ -36,12 +35,12 @@ def run(options: Namespace) -> bool:
 def _outputs(options: Namespace, found: Measurements, targets: Targets, size: int) -> Outputs:
     paths, fingerprints = found.paths + targets.paths, found.fingerprints | targets.fingerprints
     shape, problems = found.op.signal_shape, found.rows.problems
-    outline = Outline(size, shape, problems, None if problems else bart.sizes_of(shape))
+    outline = Outline(size, shape, problems, None if problems else found.bart_sizes(shape))
     return Outputs(options, paths, fingerprints, outline)
 
 
 def _samples(found: Measurements, row: int) -> Array:
-    return _checks.array(found.rows.source.label, found.rows[row : row + 1][0])
+    return found.problem(row)[1]
 
 
 def _single(options: Namespace, found: Measurements, targets: Targets) -> bool:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from tlambda._files.variable import FileError, InputChanged
 from tlambda._types import Array, Shape
 
 _ENTRIES_A_READ = 1 << 19
+_MOST_PASSES = 32  # Each part along the first axis may take a pass over a column-major file.
 
 
 @dataclass(frozen=True)
@@ -157,10 +158,34 @@ class Stack:
         return total.hexdigest()
 
 
+class Lazy(Sequence[Any]):
+    """A sequence that makes each entry when it is asked for, and keeps none."""
+
+    def __init__(self, length: int, entry: Callable[[int], Any]) -> None:
+        self._numbers, self._entry = range(length), entry
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._numbers[index]
+        return [*map(self._entry, chosen)] if isinstance(chosen, range) else self._entry(chosen)
+
+
 def _checksums(rows: Array) -> Array:
     """Time stamps would miss a file that another one links to, and take a touch for a change."""
     flat: Any = rows.reshape(len(rows), math.prod(rows.shape[1:]))
     return np.fromiter((zlib.crc32(row) for row in flat), np.uint32, len(rows))
+
+
+def whole_digest(source: Source) -> str:
+    """`digest` of the array as it is stored, read in parts."""
+    total = hashlib.sha256(repr((source.shape, source.data.dtype.name)).encode())
+    length = source.shape[0]
+    step = max(1, _ENTRIES_A_READ // math.prod(source.shape[1:]), length // _MOST_PASSES)
+    for first in range(0, length, step):
+        total.update(np.ascontiguousarray(source.read(0, slice(first, first + step))).data)
+    return total.hexdigest()
 
 
 def digest(*arrays: Array | None) -> str:

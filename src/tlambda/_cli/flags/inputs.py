@@ -5,6 +5,7 @@ import argparse
 FILES = """\
 FILE is .npy, .npz, .mat (v5 or v7.3), HDF5, TIFF, PNG, BART's .cfl, Matrix Market, Octave's text
 or a text table (also gzipped). FILE:NAME picks a variable; FILE:re,im or FILE:2-9 picks columns.
+BART's k-space needs --centered --centered-signal --norm ortho.
 
 """
 
@@ -28,9 +29,12 @@ def _order(text: str) -> str:
 
 def add_measurements(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    operator = command.add_mutually_exclusive_group(required=True).add_argument
+    operator = command.add_mutually_exclusive_group().add_argument
     operator(
-        "--mask", type=file_name, metavar="FILE", help="0 and 1 (or 255): the measured frequencies"
+        "--mask",
+        type=file_name,
+        metavar="FILE",
+        help="0 and 1 (or 255): the measured frequencies (default for .cfl: where --data is not 0)",
     )
     operator(
         "--indices",
@@ -39,9 +43,21 @@ def add_measurements(command: argparse.ArgumentParser) -> None:
         help="the same as flat indices, or a row of coordinates each",
     )
     operator(
+        "--points",
+        type=file_name,
+        metavar="FILE",
+        help="frequencies off the grid, in cycles over the whole signal: a row of coordinates "
+        "each, kx + i·ky, or BART's trajectory",
+    )
+    operator(
         "--matrix", type=file_name, metavar="FILE", help="a measurement matrix, dense or sparse"
     )
-    add("--shape", type=_shape, nargs="+", help="the signal's shape for --indices, such as 256x256")
+    add(
+        "--shape",
+        type=_shape,
+        nargs="+",
+        help="the signal's shape, such as 256x256: for --indices, --points or a mask of lines",
+    )
     add("--one-based", action="store_true", help="--indices count from 1")
     add(
         "--order",

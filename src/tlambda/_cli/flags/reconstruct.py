@@ -12,6 +12,10 @@ examples:
       --basis haar --out image.npz --plot image.png
   tlambda reconstruct --mask mask.npy --data coils.npy --maps maps.npy --centered \\
       --centered-signal --basis haar --out image.h5
+  tlambda reconstruct --data kspace.cfl --maps maps.cfl --centered --centered-signal \\
+      --norm ortho --basis haar --out image.cfl
+  tlambda reconstruct --points spokes.npy --shape 256x256 --data samples.npy --basis haar \\
+      --out image.npz
   tlambda reconstruct --indices nuslist --shape 512 --data rows.npy --inverse --out spectra.npz
 
 A batch is saved as it goes; after any interruption the same command resumes it.
