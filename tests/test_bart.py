@@ -1,5 +1,6 @@
 """BART's files by the meaning of their dimensions, masks of lines, and `--points`."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -46,6 +47,12 @@ def lines(rng):
 def coils(turn=0):
     waves = (np.exp(1j * (c + turn) * (COLUMNS / 8 + ROWS / 20)) / 2 for c in range(4))
     return along(3, list(waves))
+
+
+def example(word):
+    """The manual's command that has this word."""
+    page = (Path(__file__).parent.parent / "docs/files.md").read_text(encoding="utf-8")
+    return re.search(rf"^tlambda (.*{word}.*)", page, re.MULTILINE)[1]
 
 
 def assert_near(found, expected):
@@ -101,7 +108,8 @@ def test_a_third_dimension_is_space_unless_a_flag_says_otherwise(command, rng):
     ("flags", "other", "message"),
     [
         ("--maps other", along(4, [coils()] * 2), "2 sets of maps in BART's dimension 4"),
-        ("--maps other", coils()[:8], "but the data has 4 channel(s)"),
+        ("--maps other", coils()[:8], "has the dimensions 8 24 1 4, but --data k has"),
+        ("--mask cube.npy", ROWS, "only the first three are space"),
         ("--mask other", np.ones((16, 24, 2)), "has the dimensions 16 24 2, but --data k has"),
         ("--mask other", np.full((1, 24), 0.5), "values other than 0 and 1"),
         ("--mask other", along(3, [COLUMNS[:1] > c for c in range(4)]), "differs by coil"),
@@ -115,6 +123,7 @@ def test_what_cannot_be_solved_is_named(command, flags, other, message):
     write("k", k := along(TIME, [coils()] * 2))
     write("other", other)
     np.save("k.npy", k[:, :, 0, 0].squeeze())
+    np.save("cube.npy", np.ones((16, 24, 4, 2)))
     code, _, errors = command(f"reconstruct --data k {flags}")
     assert code == 2
     assert message in errors
@@ -144,10 +153,10 @@ def test_the_round_trip_with_bart(command):
         "fmac image maps views",
         "fft -u 7 views full",
         "upat -Y 32 -Z 1 -y 2 -c 4 pattern",
-        "fmac full pattern k",
+        "fmac full pattern kspace",
     ):
         bart(line)
-    assert command(f"{SOLVE}.cfl --maps maps.cfl --out x.cfl")[::2] == (0, "")
+    assert command(example("kspace.cfl"))[::2] == (0, "")
     assert bart("show -m x") == bart("show -m image")
     assert float(bart("nrmse image x")) < 0.02
 
@@ -180,6 +189,23 @@ def test_a_mask_of_lines_is_asked_about(command, rng, suffix, turn):
     assert "say with --shape" in command(f"{line}npy")[2]
     assert command(f"{line}npy --shape {shape}")[::2] == (0, "")
     assert_near(tl.load_result("x.npz")["x"][1], turn(IMAGE))
+
+
+def test_the_manuals_lines(command, rng):
+    x, chosen = np.kron(IMAGE, np.ones((4, 4))), rng.random(96) < 0.5
+    chosen[40:56] = True
+    np.savez("scan.npz", lines=chosen, kspace=np.sqrt(x.size) * kspace(x, (0, 1)) * chosen)
+    assert command(example("scan.npz:lines"))[::2] == (0, "")
+    assert_near(tl.load_result("image.npz")["x"], x)
+
+
+def test_lines_of_a_square_image_run_along_their_own_dimension(command, rng):
+    x, pattern = np.pad(IMAGE, ((4, 4), (0, 0))), lines(rng)
+    write("k", kspace(x, (0, 1)) * pattern)
+    write("p", pattern)
+    write("maps", np.ones(x.shape))
+    assert command(f"{SOLVE} --mask p --maps maps --out x.npz")[::2] == (0, "")
+    assert_near(tl.load_result("x.npz")["x"], x)
 
 
 def test_a_stack_of_spectra_is_still_solved_but_not_silently(command, rng):

@@ -27,7 +27,7 @@ def read_maps(options: Namespace, found: Measurements, shape: Shape) -> Any:
         sizes = bart_inputs.sizes(source)
         if found.bart and (signal := found.bart.signal_sizes(shape, has_maps=False)):
             images = bart_inputs.BartData(found.bart.source, signal, has_channels=True)
-            if sizes[bart_inputs.COILS] == channels and images.fits(source):
+            if sizes[bart_inputs.COILS] == channels and (channels > 1 or images.fits(source)):
                 spread = bart_inputs.Spread(source, images, require_finite)
                 return spread if spread.count > 1 else spread.one(0)
     stack = Stack(source, _layout(options, source, shape, channels, problems), lambda part: part)

@@ -10,6 +10,7 @@ import numpy as np
 from tlambda._cli import bart_inputs, inputs
 from tlambda._cli.bart_inputs import BartData, SamplingPatterns
 from tlambda._cli.stacks import Layout
+from tlambda._files.bart import SPACE
 from tlambda._files.journal import journal_path
 from tlambda._files.source import Source
 from tlambda._files.variable import FileError
@@ -34,21 +35,22 @@ def bart_patterns(options: Namespace, data: BartData | None) -> SamplingPatterns
     if not is_barts or pattern.kind != "cfl":
         return None
     if data.fits(pattern):
-        return SamplingPatterns(data, pattern) if _is_all_space(data, pattern.shape) else None
+        pairs = zip(bart_inputs.sizes(pattern)[SPACE], data.sizes[SPACE], strict=True)
+        shape = tuple(own for own, size in pairs if size > 1)
+        return SamplingPatterns(data, pattern) if _is_all_space(data, shape) else None
     is_listed = bart_inputs.is_only_space(data.source) or len(data.space) == 1
     return None if is_listed else SamplingPatterns(data, pattern)  # It names the misfit.
 
 
 def _is_all_space(data: BartData, mask_shape: Shape) -> bool:
     """Programs other than BART put coils or slices right after the mask's axes."""
-    if not bart_inputs.is_only_space(data.source) or mask_shape != data.space[:-1]:
+    if not bart_inputs.is_only_space(data.source) or mask_shape != (*data.space[:-1], 1):
         return True
-    reading = "channels" if data.has_channels else "space, as BART has it"
-    other = "BART has coils in dimension 3" if data.has_channels else "if it counts problems"
+    reading = "space, as BART has it; if it counts problems, pass --batch-axis last"
+    if data.has_channels:
+        reading = "channels, although BART has coils in dimension 3"
     warnings.warn(
-        f"{bart_inputs.described(data.source)}, and the last is read as {reading}; {other}"
-        + ("" if data.has_channels else ", pass --batch-axis last"),
-        stacklevel=1,
+        f"{bart_inputs.described(data.source)}, and the last is read as {reading}", stacklevel=1
     )
     return not data.has_channels
 
@@ -74,7 +76,7 @@ def readings(options: Namespace, data: Source, bart: BartData | None) -> list[tu
 
 def _filled_by_space(source: Source, mask: Array, data: BartData) -> Array:
     whole = _repeated(source, mask, data.space)
-    return whole if whole is not None and _is_all_space(data, mask.shape) else mask
+    return whole if whole is not None and _is_all_space(data, (*mask.shape, 1)) else mask
 
 
 def _repeated(source: Source, mask: Array, shape: Shape) -> Array | None:

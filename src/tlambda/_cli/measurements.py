@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tlambda import _checks
-from tlambda._cli import inputs, masks
+from tlambda._cli import bart_inputs, inputs, masks
 from tlambda._cli.bart_inputs import BartData, SamplingPatterns
 from tlambda._cli.columns import joined_parts, may_be_parts
 from tlambda._cli.indices import index_table, read_indices, require_order
@@ -143,6 +143,12 @@ class _Data:
         if self.bart and self.bart.space in items and self._options.batch_axis != "first":
             data, layout = self.bart.stacked()
             return data, [layout]
+        is_stated = self._options.batch_axis or self._options.indices or self._options.matrix
+        if not (is_stated or bart_inputs.is_only_space(data)):
+            raise FileError(
+                f"{bart_inputs.described(data)}, of which only the first three are space, but the "
+                f"data of one problem has shape {' or '.join(map(str, dict.fromkeys(items)))}"
+            )
         self.bart = None
         return data, self._layouts(data, items)
 
@@ -188,10 +194,10 @@ def _with_indices(options: Namespace, data: _Data) -> Measurements:
 def _with_frequencies(
     options: Namespace, data: _Data, source: Source, shape: Shape, indices: Array
 ) -> Measurements:
-    op = fourier_operator(options, shape, indices, options.centered)
     # A full list of samples is as long as a 1-D spectrum, and is then what the data is taken for.
     items = [(indices.size,), shape]
     numbers, found = data.laid_out(items, is_complex=True)
+    op = fourier_operator(options, shape, indices, options.centered)
     lone_spectrum = Layout(shape, None, int(data.has_channels))
     if lone_spectrum in found[-1:] and not np.delete(numbers.read(), indices).any():
         found = found[-1:]
