@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from tlambda import theory as theory
     from tlambda._files.results import load_result as load_result
     from tlambda._intersect import intersect as intersect
+    from tlambda._methods import GAP as GAP
     from tlambda._methods import HIO as HIO
     from tlambda._methods import RAAR as RAAR
     from tlambda._methods import RRR as RRR
@@ -23,7 +24,9 @@ if _typing.TYPE_CHECKING:
     from tlambda._methods import DouglasRachford as DouglasRachford
     from tlambda._methods import TLambda as TLambda
     from tlambda._operators.fourier import PartialFourier as PartialFourier
+    from tlambda._operators.masked_fourier import MaskedFourier as MaskedFourier
     from tlambda._operators.matrix import Matrix as Matrix
+    from tlambda._operators.nonuniform import NonuniformFourier as NonuniformFourier
     from tlambda._phase.align import align as align
     from tlambda._phase.pattern import autocorrelation_support as autocorrelation_support
     from tlambda._phase.pattern import find_center as find_center
@@ -58,9 +61,11 @@ if _typing.TYPE_CHECKING:
 _HOMES = {
     "_files.results": "load_result",
     "_intersect": "intersect",
-    "_methods": "HIO RAAR RRR AlternatingProjections DouglasRachford TLambda",
+    "_methods": "HIO RAAR RRR AlternatingProjections DouglasRachford TLambda GAP",
     "_operators.fourier": "PartialFourier",
+    "_operators.masked_fourier": "MaskedFourier",
     "_operators.matrix": "Matrix",
+    "_operators.nonuniform": "NonuniformFourier",
     "_phase.align": "align",
     "_phase.pattern": "autocorrelation_support find_center",
     "_phase.result": "PhaseResult",

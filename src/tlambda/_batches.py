@@ -4,7 +4,7 @@ import math
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -133,7 +133,7 @@ def listed(rows: Array) -> str:
 
 def is_sequence_of_operators(op: Any) -> bool:
     """Whether each row brings its own."""
-    if isinstance(op, list | tuple):
+    if isinstance(op, Sequence):
         if not op:
             raise ValueError("op is an empty sequence")
         return isinstance(op[0], Operator) or len(np.shape(op[0])) == 2

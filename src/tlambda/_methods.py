@@ -88,6 +88,19 @@ class HIO(_Parametrised):
 
 
 @dataclass(frozen=True)
+class GAP(_Parametrised):
+    """Generalised alternating projections: x⁺ = R₁R₂x with R = (1 − α)I + αT, α in (0, 2)."""
+
+    alpha: Parameter
+    _name = "alpha"
+    _range = (0.0, 2.0, "()")
+
+    def _coefficients(self, k: int) -> Coefficients:
+        alpha = self._at(k)
+        return alpha, 1 - alpha, alpha, alpha * (1 - alpha), (1 - alpha) ** 2
+
+
+@dataclass(frozen=True)
 class DouglasRachford(Method):
     """x⁺ = x + T₁(2y − x) − y: T_λ at λ = 1."""
 

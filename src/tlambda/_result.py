@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
     GOAL_REACHED = 6
     UNDERDETERMINED = 7
+    POOR_FIT = 8
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -52,6 +53,10 @@ _MESSAGES = {
         "The support does not constrain the image: it has so many pixels that noise would fit the "
         "measured ones too. Give a tighter support or a higher shrinkwrap threshold, and check "
         "which pixels are marked as known."
+    ),
+    Status.POOR_FIT: (
+        "The answer misses much more of the data than noise explains. Check the operator, the "
+        "basis, maps and nonneg."
     ),
 }
 
