@@ -9,6 +9,9 @@ import hashlib
 import os
 import threading
 
+# The entries that a wheel from `make wheel` carries.
+SHIPPED = os.path.join(os.path.dirname(__file__), "_compiling", "shipped")
+
 
 def folder() -> str | None:
     """Where entries live. Never a shared temporary folder: entries are executable code."""
@@ -29,8 +32,12 @@ def _checksum(name: str, payload: bytes) -> bytes:
     return hashlib.sha256(name.encode() + payload).digest()
 
 
-def read(name: str, parent: str | None = None) -> bytes | None:
-    if (parent := parent or folder()) is None:
+def read(name: str) -> bytes | None:
+    return read_from(folder(), name) or read_from(SHIPPED, name)
+
+
+def read_from(parent: str | None, name: str) -> bytes | None:
+    if parent is None:
         return None
     try:
         with open(os.path.join(parent, name), "rb") as file:

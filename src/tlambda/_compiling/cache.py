@@ -5,6 +5,7 @@ callee in another file, and numbers its files in a way that concurrent processes
 """
 
 import contextlib
+import copy
 import functools
 import hashlib
 import pickle
@@ -21,14 +22,13 @@ import numba
 from llvmlite import binding
 from numba import types
 
-from tlambda import _store, kernels
+import tlambda
+from tlambda import _store
 from tlambda._compiling import levels
 from tlambda._compiling.private import find, has
+from tlambda._compiling.waiting import wait
 
-_PACKAGE = Path(__file__).parents[1]
-SHIPPED = str(_PACKAGE / "kernels" / "compiled")  # A wheel may carry entries here.
-
-_RESULT = find("core.compiler", "CompileResult", "_reduce", "_rebuild", "metadata", "signature")
+_RESULT = find("core.compiler", "CompileResult", "_reduce", "_rebuild", "fndesc", "metadata")
 _RUNTIME = find("core.runtime", "rtsys", "initialize")
 _dumps = find("core.serialize", "dumps") or pickle.dumps
 # The settings of Numba that change the code.
@@ -56,15 +56,24 @@ def _toolchain() -> tuple[Any, ...]:
 
 def entry_name(function: Callable[..., Any], arguments: Any, level: levels.Level) -> str:
     module = function.__module__
-    key = (module, _source_digest(module), str(tuple(arguments)), _toolchain(), level)
+    source = (module, _source_digest(module), function.__code__.co_firstlineno)
+    key = (source, str(tuple(arguments)), _toolchain(), level)
     return _store.entry_name(f"{function.__name__}-{level.name}", key)
 
 
-def writable(kind: Any) -> Any:
-    """This type, with no array in it read-only."""
+def compiled_for(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The types whose code serves these. That for a writable array serves a read-only one too.
+
+    Not for a public kernel: the compiler is all that stops it from writing to such an array.
+    """
+    is_public = function.__name__ in tlambda.kernels.__all__
+    return arguments if is_public else tuple(map(_writable, arguments))
+
+
+def _writable(kind: Any) -> Any:
     if isinstance(kind, types.Array) and not kind.mutable:
         return kind.copy(readonly=False)
-    if isinstance(kind, types.BaseTuple) and (members := [*map(writable, kind)]) != [*kind]:
+    if isinstance(kind, types.BaseTuple) and (members := [*map(_writable, kind)]) != [*kind]:
         return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
     return kind
 
@@ -86,19 +95,15 @@ class _KernelCache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         if not isinstance(signature, tuple):  # A user's own call of `compile`.
             return None
-        # The code is the same for a read-only array. A public kernel must refuse to write to one.
-        plain = tuple(map(writable, signature))
-        if plain != signature and self._function.__name__ not in kernels.__all__:
+        plain = compiled_for(self._function, signature)
+        if plain != signature and not wait.is_compiling:  # The caller could be a public kernel.
             self._dispatcher.compile(plain)
-            shared = self._dispatcher.overloads[plain]
-            return shared._replace(
-                signature=shared.signature.return_type(*signature), metadata=None
-            )
+            with contextlib.suppress(AttributeError):
+                return _retyped(self._dispatcher.overloads[plain], signature)
         for level in levels.loadable():
-            for folder in (None, SHIPPED):
-                with contextlib.suppress(Exception):
-                    if payload := _store.read(entry_name(self._function, signature, level), folder):
-                        return _rebuilt(payload, context)
+            with contextlib.suppress(Exception):
+                if payload := _store.read(entry_name(self._function, signature, level)):
+                    return _rebuilt(payload, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -108,6 +113,13 @@ class _KernelCache:
             level = getattr(compiled.library, "level", levels.native())
             name = entry_name(self._function, compiled.signature.args, level)
             _store.write(name, zlib.compress(_dumps(compiled._reduce()), 1))
+
+
+def _retyped(compiled: Any, arguments: tuple[Any, ...]) -> Any:
+    description = copy.copy(compiled.fndesc)
+    description.argtypes = arguments
+    signature = compiled.signature.return_type(*arguments)
+    return compiled._replace(signature=signature, fndesc=description, metadata=None)
 
 
 def _rebuilt(payload: bytes, context: Any) -> Any:

@@ -33,10 +33,14 @@ class _Wait:
         self._spent = 0.0
         self._has_passed = False
 
+    @property
+    def is_compiling(self) -> bool:
+        return self._began is not None
+
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
         """Around each function. Helpers come so often that no timer thread is needed."""
-        with self._outermost() if self._began is None else contextlib.nullcontext():
+        with contextlib.nullcontext() if self.is_compiling else self._outermost():
             yield
             self.check()
 

@@ -89,7 +89,7 @@ class _Helper(_Source):
 
     def _get_module_for_linking(self) -> Any:
         """For a user's own function that calls this helper."""
-        module = self._final_module.clone()
+        module = binding.parse_assembly("")
         self.link_into(module)
         return _shared(module)
 
