@@ -7,12 +7,12 @@ import sys
 import pytest
 
 SCRIPT = """
-import numpy as np, pyfftw, tlambda as tl
+import numpy as np, tlambda as tl
+from tlambda._operators.fftw import pyfftw
 measured, plan = [], pyfftw.FFTW
 def counting(*arguments, **options):
     measured.append(("FFTW_MEASURE",) in arguments[4:])
     return plan(*arguments, **options)
-import tlambda._operators.fftw
 pyfftw.FFTW = counting
 x = np.random.default_rng(0).random((24, 24))
 op = tl.PartialFourier(x > 0.5, real=True)
