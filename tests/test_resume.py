@@ -182,7 +182,7 @@ def test_a_reconstruction_resumes(command, small):
     line = small[1].replace("recover", "reconstruct") + " --basis none"
     assert run_with(command, line, interrupt_midway)[0] == 130
     assert "different --weight" in command(f"{line} --weight 0.1")[2]
-    assert "resuming with 16 of 32 done" in command(line)[2]
+    assert "resuming with 16 of 32 done" in command(f"{line} --batch-axis first")[2]
     expected = tl.reconstruct_batch(small[0].op, small[0].b).x
     assert_close(tl.load_result("x.npz")["x"], expected, 1e-4)
 

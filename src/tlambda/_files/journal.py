@@ -30,7 +30,8 @@ def differences(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
         {name: value for name, value in settings.items() if value is not False}
         for settings in json.loads(json.dumps([earlier, now]))
     )
-    return [name for name in old | new if old.get(name) != new.get(name)]
+    # The rows' fingerprint shows how they were stacked, and a later release may ask for that flag.
+    return [name for name in old | new if old.get(name) != new.get(name) and name != "--batch-axis"]
 
 
 class Journal:
