@@ -47,7 +47,7 @@ def _megabytes(folder, line, out, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=100)
-    parser.add_argument("--out", nargs="+", default=["x.npz", "x.h5"])
+    parser.add_argument("--out", nargs="+", default=["x.npz", "x.h5", "x.mat"])
     options = parser.parse_args()
     rows, worst = [], 0.0
     with tempfile.TemporaryDirectory() as name:

@@ -1,5 +1,6 @@
 """Batches whose results go from the journal to their file a chunk at a time."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -9,6 +10,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from scipy.io import loadmat, savemat
 
 import tlambda as tl
 from tlambda._cli import stacks
@@ -60,6 +65,24 @@ def test_a_saved_column_is_written_in_order(tmp_path, column, name):
     save_result(tmp_path / name, {"x": column[0], "n": 2}, {}, replace=False)
     np.testing.assert_array_equal(tl.load_result(tmp_path / name)["x"], column[1], strict=True)
     np.testing.assert_array_equal(column[0].take(np.array([6, 0, 3])), column[1][[6, 0, 3]])
+
+
+@given(
+    arrays(st.sampled_from(["f8", "f4", "c16", "c8", "?"]), array_shapes(min_dims=2, max_dims=4))
+)
+def test_a_mat_file_in_slabs_is_what_scipy_writes(tmp_path, monkeypatch, x):
+    monkeypatch.setattr("tlambda._files.matlab_writer._SLAB_BYTES", 16)
+    with contextlib.closing(Journal(None, {})) as journal:
+        for row in range(len(x)):
+            journal.add(range(row, row + 1), {"x": x[row : row + 1]})
+        save_result(tmp_path / "ours.mat", journal.columns(), {}, replace=True)
+    savemat(tmp_path / "theirs.mat", {"x": x})
+    ours, theirs = (loadmat(tmp_path / name)["x"] for name in ("ours.mat", "theirs.mat"))
+    assert (ours.shape, ours.dtype, ours.tobytes()) == (
+        theirs.shape,
+        theirs.dtype,
+        theirs.tobytes(),
+    )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX limits")

@@ -16,9 +16,10 @@ from tlambda._files import bart
 from tlambda._files.destination import atomic_file, check_writable
 from tlambda._files.hdf5 import h5py
 from tlambda._files.journal import LARGEST_CHUNK, SavedColumn, journal_path
+from tlambda._files.matlab_writer import append_column
 from tlambda._files.source import read_all
 from tlambda._files.variable import FileError
-from tlambda._machine import format_bytes, require_memory
+from tlambda._machine import format_bytes
 from tlambda._types import Array, Shape
 
 FORMAT_VERSION = 1
@@ -57,12 +58,14 @@ def _write_npz(file: IO[bytes], entries: dict[str, Any]) -> None:
 
 
 def _write_mat(file: IO[bytes], entries: dict[str, Any]) -> None:
-    """Each array whole, as the format's first axis runs fastest."""
     from scipy.io import savemat
 
-    for name, value in entries.items():  # SciPy appends to a file that it has begun.
-        whole = value.take(np.arange(value.shape[0])) if isinstance(value, SavedColumn) else value
-        savemat(file, {name: whole}, oned_as="column")
+    columns = {name: value for name, value in entries.items() if isinstance(value, SavedColumn)}
+    savemat(
+        file, {name: entries[name] for name in entries if name not in columns}, oned_as="column"
+    )
+    for name, column in columns.items():
+        append_column(file, name, column)
 
 
 class _Unfailing(io.FileIO):
@@ -140,10 +143,8 @@ def check_result_path(path: Path, outline: Outline, *, replace: bool) -> None:
         raise FileError(f"{path}: a result file must end in {', '.join(_WRITERS)}, .cfl")
     elif _WRITERS[suffix] is _write_hdf5:
         h5py()
-    elif suffix == ".mat":
-        if size > _LARGEST_MAT:
-            raise FileError(f"{path}: {format_bytes(size)} is too large for .mat; use .h5 or .npz")
-        require_memory(2 * size, f"writing {path}, unlike .h5 or .npz,")
+    elif suffix == ".mat" and size > _LARGEST_MAT:
+        raise FileError(f"{path}: {format_bytes(size)} is too large for .mat; use .h5 or .npz")
     elif suffix == ".csv" and (outline.problems or len(outline.shape) > 2):
         result = "a batch" if outline.problems else f"shape {outline.shape}"
         raise FileError(
