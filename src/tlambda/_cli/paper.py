@@ -48,8 +48,7 @@ def run(options: Namespace) -> bool:
     nonzeros = int(np.count_nonzero(problem.x))
     print(
         f"{options.size}×{options.size} signal, {nonzeros} non-zeros, {problem.b.size} "
-        f"frequencies, Poisson noise {options.noise:g}, seed {options.seed}\n"
-        "(the very first run compiles the kernels, which takes some seconds)\n\n"
+        f"frequencies, Poisson noise {options.noise:g}, seed {options.seed}\n\n"
         f"{'case':<14}{'s':>6}  {'method':<14}{'iterations':>10}"
         f"{'time':>11}{'gap':>11}{'error':>11}",
         flush=True,

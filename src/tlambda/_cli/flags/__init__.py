@@ -3,9 +3,15 @@
 import argparse
 from typing import Any, NoReturn
 
-from tlambda._cli.flags import paper, phase, reconstruct, recover
+from tlambda._cli.flags import compile, paper, phase, reconstruct, recover
 
-COMMANDS = {"recover": recover, "reconstruct": reconstruct, "phase": phase, "paper": paper}
+COMMANDS = {
+    "recover": recover,
+    "reconstruct": reconstruct,
+    "phase": phase,
+    "paper": paper,
+    "compile": compile,
+}
 
 
 class UsageError(SystemExit):
