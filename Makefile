@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The install compiles no bytecode, so without this every process would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench targets compare dashboard regressions check-bench check-release clean
+.PHONY: demo test lint bench targets compare dashboard regressions signatures wheel check-bench check-release clean
 
 # The first process only compiles `recover` on another core, in time for the last one.
 demo: .venv/.demo
@@ -34,12 +34,18 @@ dashboard: .venv/.dev
 regressions: .venv/.dev
 	$(BIN)/python -m bench.regressions $(AGAINST) $(FLAGS)
 
+signatures: .venv/.test
+	$(BIN)/python tests/kernel_list.py $(TESTS)
+
+wheel: .venv/.demo
+	$(BIN)/python .ci/build_wheel.py $(CPU)
+
 check-bench: .venv/.dev
 	$(BIN)/asv check
 	TLAMBDA_BENCH_SMALL=1 $(BIN)/pytest bench --benchmark-disable -q
 
-check-release: .venv/.dev
-	PYTHON=$(PYTHON) .ci/check-release
+check-release:
+	PYTHON=$(PYTHON) CPU="$(CPU)" .ci/check-release $(STEPS)
 
 clean:
 	rm -rf .venv .asv results dist
