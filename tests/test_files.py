@@ -88,6 +88,13 @@ def test_an_unclear_choice_lists_names_and_shapes(tmp_path):
     assert open_source(f"{path}:data").read_squeezed().shape == (6,)
 
 
+def test_an_archive_that_packs_better_than_deflate(tmp_path):
+    archive = zipfile.ZipFile(tmp_path / "a.npz", "w", zipfile.ZIP_BZIP2)
+    with archive, archive.open("x.npy", "w") as member:
+        np.save(member, np.zeros(100_000))
+    assert np.array_equal(open_source(str(tmp_path / "a.npz")).read(), np.zeros(100_000))
+
+
 def test_a_large_archive_member_is_streamed(tmp_path, monkeypatch, rng):
     monkeypatch.setattr(numpy_files, "_STREAMED_FROM", 0)
     np.savez(tmp_path / "a.npz", first=np.ones(3), x=(x := rng.random((4, 5))))

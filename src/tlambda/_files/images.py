@@ -69,7 +69,9 @@ def _strictly() -> Iterator[None]:
     finally:
         logger.removeFilter(note)
     if any("OME" in fault for fault in faults):
-        raise FileError(f"frames or files of its OME set are missing ({faults[0]})")
+        raise FileError(
+            f"its OME metadata is faulty, or names frames that are missing ({faults[0]})"
+        )
     if faults:
         raise FileError(f"it is cut short or damaged ({faults[0]})")
 

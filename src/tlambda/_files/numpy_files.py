@@ -63,7 +63,9 @@ def _read_member(path: Path, member: zipfile.ZipInfo, shape: Shape, dtype: DType
             file.seek(member.header_offset + 26)  # the lengths of the name and the extra field
             start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
         return _streamed(path, start, min(size, start + member.file_size))
-    held = min(member.file_size, size * BEST_DEFLATE_RATIO)
+    held = member.file_size
+    if member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # Others pack better.
+        held = min(held, size * BEST_DEFLATE_RATIO)
     check_size(shape, dtype.itemsize, held=held, streamed=False)
     with zipfile.ZipFile(path) as archive, archive.open(member.filename) as file:
         return npy.read_array(file, allow_pickle=False)
