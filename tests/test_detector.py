@@ -111,7 +111,7 @@ def test_find_center_among_hot_pixels_gaps_and_a_beamstop(seed, kind):
     frame.flat[rng.integers(frame.size, size=10)] = 10 ** rng.uniform(4, 9, 10)
     frame[:, 20:24] = 2**32 - 1
     known = (abs(X - center[1] - 2) > 5) | (center[0] + 3 < Y)
-    with warnings.catch_warnings(action="ignore" if kind is spots else "error"):
+    with warnings.catch_warnings(action="error"):
         assert tl.find_center(frame * known, known) == pytest.approx(center, abs=0.25)
 
 

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from tlambda._types import Array
+from tlambda._types import Array, Shape
 
 # Less than this matches by chance: a share of the known pixels, and of their variance.
 _LEAST_OVERLAP, _LEAST_VARIANCE = 0.1, 0.1
 _BLUR = 1.0  # pixels: sharp spots then match at the nearest mirror too, and noise counts less
 _HANDICAP = 0.02  # of the variance counts as unmatched, so that a few spots that pair up lose
 _WEAK = 0.5  # a mismatch at which more of the pattern is noise or asymmetry than not
-_RIVAL = 0.5  # Another mirror is as likely if its match and its mismatch are within this share.
+_RIVAL = 0.3  # Another mirror is a rival if its correlation is within this share of the best.
 _HOT = 3  # times the largest magnitude around the opposite pixel
 _CLEAR_PULL = 0.02  # of the mean score; flat speckle stays below it
-_MOST_MOVES = 24
+_CLEARLY_WORSE = 1.5  # times the least misfit of the magnitudes
+_MOST_MOVES, _MOST_CANDIDATES = 24, 32
 
 
 def locate(magnitudes: Array, known: Array) -> tuple[tuple[float, ...], str | None]:
@@ -27,12 +28,31 @@ def locate(magnitudes: Array, known: Array) -> tuple[tuple[float, ...], str | No
         return tuple(float(length // 2) for length in known.shape), "the pattern is flat"
     scores = _scores(magnitudes, known)
     mismatch = _mismatches(scores, known)
-    mirror = np.array(np.unravel_index(np.argmin(mismatch), mismatch.shape))
-    center = _refined(magnitudes / magnitudes.max(), known, mirror) / 2
+    relative = magnitudes / magnitudes.max()
+    fits = [(*_refined(relative, known, one), one) for one in _candidates(mismatch, known.shape)]
+    (misfit, place, mirror), *rivals = sorted(fits, key=lambda fit: fit[0])
+    doubt, center = _doubt(scores, known, mismatch, mirror), place / 2
+    for other_misfit, other, _ in rivals:
+        if other_misfit <= _CLEARLY_WORSE * misfit and np.abs(other - place).max() > 2:
+            shown = ", ".join(f"{at / 2:.0f}" for at in other)
+            doubt = doubt or f"the pattern is about as symmetric around ({shown})"
     for axis, length in enumerate(known.shape):
         if _is_half_an_axis_away(scores, known, mismatch, mirror, axis):
             center[axis] = (center[axis] + length / 2 + 0.5) % length - 0.5
-    return tuple(center.tolist()), _doubt(scores, known, mismatch, mirror)
+    return tuple(center.tolist()), doubt
+
+
+def _candidates(mismatch: Array, shape: Shape) -> list[Array]:
+    """The best mirror and its rivals. In a lattice of spots, ranks can hardly tell them apart."""
+    from scipy.ndimage import minimum_filter
+
+    least, lengths = mismatch.min(), np.array(shape)
+    is_close = mismatch <= least + (_RIVAL * (1 - least) if least < _WEAK else 0)
+    minima = np.argwhere(is_close & (mismatch == minimum_filter(mismatch, 3)))
+    best, *others = minima[np.argsort(mismatch[*minima.T], kind="stable")[:_MOST_CANDIDATES]]
+    # A whole axis apart, they are the same mirror of a pattern that wraps round.
+    apart = [np.abs((one - best + lengths // 2) % lengths - lengths // 2).max() for one in others]
+    return [best, *(one for one, far in zip(others, apart, strict=True) if far > 2)]
 
 
 def _scores(magnitudes: Array, known: Array) -> Array:
@@ -77,16 +97,19 @@ def _reflected(values: Array, mirror: Array) -> Array:
     return result
 
 
-def _refined(magnitudes: Array, known: Array, mirror: Array) -> Array:
-    """To a fraction, by least squares on the magnitudes, whose counting noise is even."""
+def _refined(magnitudes: Array, known: Array, mirror: Array) -> tuple[float, Array]:
+    """The least mean square of the pairs' differences near `mirror`, and its place to a fraction.
+
+    Counting noise is the same in all magnitudes, so that does not depend on which pairs there are.
+    """
     for _ in range(_MOST_MOVES):
         usable, steps = _without_outliers(magnitudes, known, mirror), np.eye(known.ndim, dtype=int)
-        offsets = np.array([_offset(magnitudes, usable, mirror, step) for step in steps])
+        offsets, misfits, gains = np.array([_dip(magnitudes, usable, mirror, s) for s in steps]).T
         place = mirror + offsets
         if np.abs(offsets).max() < 1:
             break
         mirror = mirror + np.trunc(offsets).astype(int)
-    return place
+    return max(misfits.mean() - gains.sum(), 0.0), place
 
 
 def _without_outliers(magnitudes: Array, known: Array, mirror: Array) -> Array:
@@ -98,16 +121,18 @@ def _without_outliers(magnitudes: Array, known: Array, mirror: Array) -> Array:
     return known & ~is_outlier & ~maximum_filter(is_outlier & _reflected(known, mirror), 5)
 
 
-def _offset(magnitudes: Array, known: Array, mirror: Array, step: Array) -> float:
-    """Where along `step`, within one of it, a parabola through three misfits is lowest."""
+def _dip(magnitudes: Array, known: Array, mirror: Array, step: Array) -> tuple[float, float, float]:
+    """Of a parabola along `step`: where it is lowest, its height at `mirror`, and the drop."""
     mirrors = (mirror - step, mirror, mirror + step)
     paired = np.all([_reflected(known, one) for one in mirrors], axis=0)
     paired &= _reflected(paired, mirror)
     before, at, after = (
-        np.sum((magnitudes - _reflected(magnitudes, one))[paired] ** 2) for one in mirrors
+        np.sum((magnitudes - _reflected(magnitudes, one))[paired] ** 2) / max(paired.sum(), 1)
+        for one in mirrors
     )
     bend = before + after - 2 * at
-    return float(np.clip((before - after) / (2 * bend), -1, 1)) if bend > 0 else 0.0
+    offset = np.clip((before - after) / (2 * bend), -1, 1) if bend > 0 else 0.0
+    return offset, at, bend * offset**2 / 2
 
 
 def _is_half_an_axis_away(
@@ -130,21 +155,12 @@ def _is_half_an_axis_away(
 
 
 def _doubt(scores: Array, known: Array, mismatch: Array, mirror: Array) -> str | None:
-    from scipy.ndimage import minimum_filter
-
     least = mismatch[*mirror]
     if least > min(_roughness(scores, known) + 2 * _HANDICAP, _WEAK):
         return "the pattern is not clearly symmetric about any point"
     around = tuple(slice(max(at - 1, 0), at + 2) for at in mirror)
     if np.isinf(mismatch[around]).any():
         return "it lies so near the edge that few pixels have an opposite one"
-    is_close = mismatch <= least + _RIVAL * min(least, 1 - least)
-    rivals = np.argwhere(is_close & (mismatch == minimum_filter(mismatch, 3)))
-    lengths = np.array(known.shape)
-    apart = np.abs((rivals - mirror + lengths // 2) % lengths - lengths // 2).max(axis=1)
-    if apart.max() > 2:
-        place = ", ".join(f"{at / 2:g}" for at in rivals[np.argmax(apart)])
-        return f"the pattern is about as symmetric around ({place})"
     return None
 
 

@@ -18,7 +18,7 @@ from tlambda._types import Array, Shape
 _NOTICEABLE, _GROSS = 0.03, 0.275
 _OFF_CENTER = 0.35  # pixels
 _FEWEST_PIXELS = 64  # with fewer, any symmetry may be chance
-_MIDDLE = 96  # pixels a side: enough to tell that a pattern is off centre
+_MIDDLE = (4096, 96, 32)  # pixels a side, by dimensions: enough to see that it is off centre
 
 
 def checked_magnitudes(magnitude_set: Any) -> FourierMagnitude:
@@ -84,7 +84,7 @@ def asymmetry_warning(magnitudes: FourierMagnitude, remedy: str) -> str | None:
         return None
     sizes, known = map(np.fft.fftshift, magnitudes._given)
     lengths = np.array(sizes.shape)
-    kept = np.minimum(lengths, _MIDDLE)
+    kept = np.minimum(lengths, _MIDDLE[sizes.ndim - 1])
     middle = (recentered(array, tuple(lengths // 2), tuple(kept)) for array in (sizes, known))
     offset = np.array(locate(*middle)[0]) - kept // 2
     offset = (offset + lengths / 4) % (lengths / 2) - lengths / 4
