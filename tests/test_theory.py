@@ -170,3 +170,64 @@ def test_the_rate_and_error_estimate_from_a_history():
     assert theory.error_estimate(result) == pytest.approx(norm(result.iterate))
     assert theory.error_estimate([1, 1, 1]) == np.inf
     assert theory.error_estimate([1, 0]) == 0
+
+
+def planes_at(angle, rng):
+    """Subspaces that share a line, meet at `angle` and at larger angles, and do not span all."""
+    angles = [angle, (angle + np.pi / 2) / 2, np.pi / 2]
+    axes = np.linalg.qr(rng.standard_normal((8, 8)))[0].T
+    turned = [np.cos(a) * axes[i] + np.sin(a) * axes[3 + i] for i, a in enumerate(angles)]
+    return np.transpose([*axes[:3], axes[6]]), np.transpose([*turned, axes[6]])
+
+
+def measured_rate(method, angle, rng):
+    sets = map(subspace, planes_at(angle, rng))
+    run = tl.solve(*sets, random(rng, 8), method=method, history=True, max_iter=3000)
+    return theory.observed_rate(run)
+
+
+FIXED = [tl.TLambda(0.2), tl.TLambda(0.9), tl.RAAR(0.3), tl.RAAR(0.9), tl.RRR(0.5), tl.HIO(0.9)]
+FIXED += [tl.GAP(1.3), tl.GAP(1.9), tl.DouglasRachford(), tl.AlternatingProjections()]
+
+
+@pytest.mark.parametrize("angle", [0.15, 0.6])
+@pytest.mark.parametrize("method", FIXED, ids=repr)
+def test_the_rate_on_subspaces_is_the_measured_one(rng, method, angle):
+    predicted = theory.subspace_rate(method, angle)
+    assert np.log(measured_rate(method, angle, rng)) == pytest.approx(np.log(predicted), rel=0.03)
+
+
+BEST_RATES = {
+    tl.TLambda: lambda angle: 1 - np.sin(angle),
+    tl.RAAR: lambda angle: 1 / (1 + np.tan(min(angle, np.pi / 4))),
+    tl.GAP: lambda angle: (1 - np.sin(angle)) / (1 + np.sin(angle)),
+}
+
+
+@pytest.mark.parametrize("angle", [0.03, 0.3, 1.0])
+@pytest.mark.parametrize("family", BEST_RATES)
+def test_the_best_parameter_has_its_rate_and_no_other_beats_it(rng, family, angle):
+    best, rate = theory.best_method(family, angle), BEST_RATES[family](angle)
+    assert theory.subspace_rate(best, angle) == pytest.approx(rate, abs=1e-7)
+    # The double root costs a factor k after k steps, which the fitted rate shows.
+    assert np.log(measured_rate(best, angle, rng)) == pytest.approx(np.log(rate), rel=0.08)
+    others = np.linspace(0.005, 0.995, 199) * (2 if family is tl.GAP else 1)
+    assert min(theory.subspace_rate(family(value), angle) for value in others) > rate - 1e-7
+
+
+@given(st.floats(0.01, 1.5))
+def test_tuned_tlambda_lies_between_tuned_gap_and_tuned_raar(angle):
+    gap, own, raar = (
+        theory.subspace_rate(theory.best_method(family, angle), angle)
+        for family in (tl.GAP, tl.TLambda, tl.RAAR)
+    )
+    assert gap < own < raar
+
+
+def test_rates_refuse_what_has_none():
+    with pytest.raises(ValueError, match="fixed parameter"):
+        theory.subspace_rate(tl.TLambda(lambda k: 0.5), 0.3)
+    with pytest.raises(ValueError, match="angle must be in"):
+        theory.subspace_rate(tl.RAAR(0.5), 30)
+    with pytest.raises(TypeError, match="TLambda, RAAR or GAP"):
+        theory.best_method(tl.HIO, 0.3)

@@ -1,4 +1,4 @@
-"""The constants of Thao's convergence theory, and estimates from a run.
+"""The constants of Thao's convergence theory, exact rates on subspaces, and estimates from a run.
 
 A map T is *almost averaged* with constant α and violation ε if
 
@@ -7,6 +7,7 @@ A map T is *almost averaged* with constant α and violation ε if
 Projections on convex sets and prox maps of convex functions have α = 1/2 and ε = 0.
 """
 
+import cmath
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
+from tlambda._methods import GAP, RAAR, Method, TLambda, checked_method
 from tlambda._result import History, Result
 from tlambda._types import Array
 
@@ -22,6 +24,7 @@ __all__ = [
     "Averagedness",
     "NearestPair",
     "RateBound",
+    "best_method",
     "error_estimate",
     "kappa",
     "linear_rate",
@@ -30,6 +33,7 @@ __all__ = [
     "radius",
     "reflector_averagedness",
     "regular_sets_averagedness",
+    "subspace_rate",
     "tlambda_averagedness",
     "transversality",
 ]
@@ -150,6 +154,45 @@ def transversality(first: ArrayLike, second: ArrayLike) -> float:
     zero = 1e-5 if any(span.dtype.char in "fF" for span in spans.values()) else 1e-10
     cosines = np.linalg.svd(overlap, compute_uv=False)[np.count_nonzero(sines < zero) :]
     return min(float(cosines[0]), math.nextafter(1, 0)) if cosines.size else 0.0
+
+
+def _angle(angle: float) -> float:
+    return _checks.number("angle", angle, 0.0, math.pi / 2, "(]")
+
+
+def subspace_rate(method: Method, angle: float) -> float:
+    """The factor by which a step shrinks the change, on the worst two subspaces at this angle.
+
+    `angle` is their Friedrichs angle in radians, the arc cosine of their `transversality`. The
+    method's parameter must be a number.
+    """
+    if not all(isinstance(value, float) for value in vars(checked_method(method)).values()):
+        raise ValueError(f"method must have a fixed parameter to have a rate, not {method!r}")
+    c1, c2, c3, c4, c5 = method._coefficients(1)
+    # Directions normal to both subspaces shrink by c₅. At 1 they are fixed, and never change.
+    rates = [abs(c5) if c5 != 1 else 0.0]
+    # Trace and determinant are affine in cos², so no angle between these two is slower.
+    for squared_cosine in (math.cos(_angle(angle)) ** 2, 0.0):
+        trace = c3 * (c1 * squared_cosine + c2) + c4 + 2 * c5
+        determinant = (c4 + c5) * (c3 * c2 + c5) + c3 * squared_cosine * (c1 * c5 - c2 * c4)
+        spread = cmath.sqrt(trace**2 - 4 * determinant)
+        rates.append(max(abs(trace + spread), abs(trace - spread)) / 2)
+    return max(rates)
+
+
+def best_method(family: type[Method], angle: float) -> Method:
+    """The `TLambda`, `RAAR` or `GAP` with the least `subspace_rate` at this angle θ.
+
+    They have λ = (1 − sin θ)/(1 + sin θ), β = 1/(1 + sin 2θ) up to θ = π/4, and α = 2/(1 + sin θ).
+    """
+    sine = math.sin(_angle(angle))
+    if family is TLambda:
+        return TLambda((1 - sine) / (1 + sine))
+    if family is RAAR:
+        return RAAR(1 / (1 + math.sin(min(2 * angle, math.pi / 2))))
+    if family is GAP:
+        return GAP(2 / (1 + sine))
+    raise TypeError(f"family must be TLambda, RAAR or GAP, not {_checks.described(family)}")
 
 
 def nearest_pair(outer: Any, inner: Any, result: Result | ArrayLike) -> NearestPair:
