@@ -53,10 +53,14 @@ def _withholding(data, given, withheld, maps=None):
     return Scan(data * given, given, maps, error)
 
 
+def brain_image():
+    image = scipy.io.loadmat(folder() / "mri/brain.mat")["img"]
+    return image / np.abs(image).max()
+
+
 def brain():
     """A quarter of the spectrum of a real image; the error is against that image."""
-    image = scipy.io.loadmat(folder() / "mri/brain.mat")["img"]
-    image, mask = image / np.abs(image).max(), np.load(folder() / "mri/mask4x_256.npy") != 0
+    image, mask = brain_image(), np.load(folder() / "mri/mask4x_256.npy") != 0
     return Scan(kspace(image)[None] * mask, mask, None, lambda x: relative_error(x, image))
 
 

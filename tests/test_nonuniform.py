@@ -9,7 +9,6 @@ from reference import assert_close, random
 from strategies import norms, seeds, shapes
 
 import tlambda as tl
-from tlambda._operators.nonuniform import NonuniformFourier
 
 pytest.importorskip("finufft")
 
@@ -28,7 +27,7 @@ def by_formula(points, shape, sign=-1):
 @given(seeds, shapes, st.booleans())
 def test_products_follow_the_formula(rng, shape, inverse):
     points = 40 * scattered(rng, 9, shape)  # Beyond the band, they alias.
-    op = NonuniformFourier(points, shape, norm="ortho", inverse=inverse)
+    op = tl.NonuniformFourier(points, shape, norm="ortho", inverse=inverse)
     matrix = by_formula(points, shape, 1 if inverse else -1) / np.sqrt(np.prod(shape))
     x, b = random(rng, shape, complex), random(rng, 9, complex)
     assert_close(op.forward(x), matrix @ x.ravel(), 1e-11)
@@ -39,13 +38,13 @@ def test_products_follow_the_formula(rng, shape, inverse):
 def test_whole_numbers_are_partial_fourier(rng, shape, norm, inverse):
     mask, x = np.ones(shape, bool), random(rng, shape, complex)
     grid = tl.PartialFourier(mask, norm=norm, inverse=inverse, centered_signal=True)
-    op = NonuniformFourier(np.argwhere(mask), shape, norm=norm, inverse=inverse)
+    op = tl.NonuniformFourier(np.argwhere(mask), shape, norm=norm, inverse=inverse)
     assert_close(op.forward(x), grid.forward(x), 1e-11)
 
 
 @pytest.mark.parametrize(("shape", "count"), [((200,), 40), ((12, 9), 50), ((8192,), 160)])
 def test_recover_finds_the_lines_of_an_uneven_series(rng, shape, count):
-    op = NonuniformFourier(scattered(rng, count, shape), shape, inverse=True)
+    op = tl.NonuniformFourier(scattered(rng, count, shape), shape, inverse=True)
     x = np.zeros(shape, complex)
     x.flat[[3, 50, 77]] = [1, 2j, -1.5]
     result = tl.recover(op, op.forward(x), 3)
@@ -55,7 +54,7 @@ def test_recover_finds_the_lines_of_an_uneven_series(rng, shape, count):
 
 def test_it_is_shared_between_threads_and_pickled(rng):
     points = scattered(rng, 300, (20, 16))
-    op, signals = NonuniformFourier(points, (20, 16), real=True), random(rng, (40, 20, 16), "f4")
+    op, signals = tl.NonuniformFourier(points, (20, 16), real=True), random(rng, (40, 20, 16), "f4")
     expected = signals.reshape(40, -1) @ by_formula(points, (20, 16)).T
     points[:] = 0
     with ThreadPoolExecutor(3) as pool:
@@ -70,7 +69,7 @@ def test_it_is_shared_between_threads_and_pickled(rng):
 )
 def test_other_units_are_named(rng, low, high, unit):
     with pytest.warns(UserWarning, match=unit) as caught:
-        NonuniformFourier(rng.uniform(low, high, (200, 2)), (32, 32))
+        tl.NonuniformFourier(rng.uniform(low, high, (200, 2)), (32, 32))
     assert caught[0].filename == __file__
 
 
@@ -86,4 +85,4 @@ def test_other_units_are_named(rng, low, high, unit):
 )
 def test_refusals(points, shape, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        NonuniformFourier(points, shape)
+        tl.NonuniformFourier(points, shape)

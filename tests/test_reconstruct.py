@@ -13,8 +13,7 @@ from skimage import data as pictures
 from strategies import dtypes, random_mask, seeds, shapes
 
 import tlambda as tl
-from tlambda._reconstruction.fit import data_fit
-from tlambda._reconstruction.sampling import sampling_of
+from tlambda._reconstruction.fit import DataFit, Sampling
 
 HAAR = tl.Wavelet()
 norm = np.linalg.norm
@@ -170,8 +169,8 @@ def test_the_inner_operator_is_the_projection(rng, shape, dtype, count):
     mask, x = random_mask(rng, shape), random(rng, (count, 1, *shape), dtype)
     op = tl.PartialFourier(mask, real=x.dtype.kind != "c")
     b = np.array([op.forward(signal) for signal in random(rng, (count, *shape), dtype)])
-    sampling, out = sampling_of(op, x.dtype), np.empty_like(x)
-    data_fit(sampling, sampling.frame.whiten(b)[:, None])(x, out)
+    sampling, out = Sampling(op._frame(x.dtype)), np.empty_like(x)
+    DataFit(sampling, sampling.frame.whiten(b)[:, None])(x, out)
     for row in (0, -1):
         expected = fourier_projector(mask, b[row], real=op.real)(x[row, 0])
         assert_close(out[row, 0], expected, tolerance(dtype))
@@ -217,7 +216,7 @@ def test_wrongly_posed_problems_are_named(rng):
     with pytest.warns(UserWarning, match="needs a wavelet") as caught:
         tl.reconstruct(op, op.forward(image))
     assert caught[0].filename == __file__
-    with pytest.warns(UserWarning, match="real signal"):
+    with pytest.warns(UserWarning, match="real signal"), pytest.warns(match="in 1 of 1 rows"):
         tl.reconstruct_batch(op, [op.forward(np.exp(0.5j) * image)], basis=HAAR, nonneg=True)
     with pytest.warns(UserWarning, match="misses 100%.*`nonneg`"):
         tl.reconstruct(op, op.forward(-abs(image)), basis=HAAR, nonneg=True)

@@ -19,9 +19,8 @@ from tlambda._cli.reconstruct_plot import draw
 from tlambda._cli.stacks import Lazy
 from tlambda._files.results import Outline
 from tlambda._machine import worker_count
-from tlambda._operators.base import Operator
 from tlambda._reconstruction.batch import ReconstructionBatch
-from tlambda._reconstruction.doubts import misfit_fault, warn_of_doubts
+from tlambda._reconstruction.doubts import misfit_advice, warn_of_blind_spots
 from tlambda._reconstruction.job import Job
 from tlambda._reconstruction.model import Model, Settings
 from tlambda._reconstruction.single import checked_job
@@ -86,12 +85,11 @@ def _outputs(options: Namespace, found: Measurements, model: Model) -> Outputs:
     return outputs
 
 
-def _misfit_advice(
-    options: Namespace, op: Operator, model: Model, data: Array, residual: float
-) -> str | None:
-    if (fault := misfit_fault(op, model, data, residual)) is None:
-        return None
-    return _NEEDS_A_BASIS if model.settings.basis is None else with_flags(fault, options)
+def _advice(options: Namespace, model: Model, status: Status, residual: float) -> str | None:
+    if status == Status.POOR_FIT:
+        fault = with_flags(misfit_advice(model, residual), options)
+        return _NEEDS_A_BASIS if model.settings.basis is None else fault
+    return {Status.CONVERGED: None, Status.MAX_ITER: _UNSETTLED}.get(status, status.message)
 
 
 def _single(options: Namespace, given: _Inputs) -> bool:
@@ -103,12 +101,8 @@ def _single(options: Namespace, given: _Inputs) -> bool:
     seconds, status = time.perf_counter() - began, Status(answer["status"])
     outputs.save(answer)
     outputs.plot(draw, job.model, zero_filled, answer["x"][None])
-    problem = found.op, job.model, _checks.array("--data", found.rows[0:1]), answer["residual"]
-    advice = _misfit_advice(options, *problem)
-    if advice is None:
-        warn_of_doubts(*problem, stacklevel=1)
-    if status != Status.CONVERGED:
-        advice = _UNSETTLED if status == Status.MAX_ITER else status.message
+    warn_of_blind_spots(found.op, job.model, _checks.array("--data", found.rows[0:1]), stacklevel=1)
+    advice = _advice(options, job.model, status, answer["residual"])
     summary = {name: answer[name].item() for name in ("iterations", "weight", "residual")}
     outputs.report({"status": str(status), **summary, "seconds": seconds}, advice)
     return advice is None
@@ -132,8 +126,6 @@ def _batch(options: Namespace, given: _Inputs) -> bool:
     advice = f"{failed.size} of {batch.total} problems are not solved" if failed.size else None
     if unsettled := np.count_nonzero(status == Status.MAX_ITER):
         advice = f"{advice}; for {unsettled}, {_UNSETTLED}"
-    if np.isfinite(residual).any():
-        advice = advice or _misfit_advice(options, *batch.worst_problem(columns))
     summary = {
         "problems": batch.total,
         "converged": batch.total - failed.size,

@@ -137,12 +137,12 @@ class Nufft:
         return plan
 
     def matvec(self, x: Array) -> Array:
-        signal = np.require(x, self.dtype, "CA").reshape(self._modes)
+        signal = np.require(x, self.dtype, ["C", "A"]).reshape(self._modes)
         return np.asarray(self._gain * self._scratch.get("plan", self._new_plan).execute(signal))
 
     def rmatvec(self, b: Array) -> Array:
         plan = self._scratch.get("plan", self._new_plan)
-        return np.ravel(self._gain * plan.execute_adjoint(np.require(b, self.dtype, "CA")))
+        return np.ravel(self._gain * plan.execute_adjoint(np.require(b, self.dtype, ["C", "A"])))
 
 
 def _checked_points(given: ArrayLike, shape: Shape) -> Array:

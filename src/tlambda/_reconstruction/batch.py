@@ -2,21 +2,22 @@
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tlambda import _checks
-from tlambda._batches import Batch, Columns, is_sequence_of_operators, lazy_rows
+from tlambda._batches import Batch, Columns, is_sequence_of_operators, lazy_rows, listed
 from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
+from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
 from tlambda._reconstruction.chunks import BLOCK_BYTES, ChunkSolver
-from tlambda._reconstruction.denoiser import Maps
-from tlambda._reconstruction.doubts import warn_of_doubts
+from tlambda._reconstruction.doubts import misfit_advice, warn_of_blind_spots
+from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model, Settings
-from tlambda._reconstruction.sampling import sampling_of
 from tlambda._result import Status
 from tlambda._sets.wavelet import Wavelet
 from tlambda._types import Array, DType, Shape
@@ -65,7 +66,7 @@ class ReconstructionBatch(Batch):
         self, op: Any, b: Any, maps: Any, settings: Settings, workers: int | None, executor: Any
     ) -> None:
         super().__init__(workers, executor)
-        self._ops = list(op) if is_sequence_of_operators(op) else None
+        self._ops = op if is_sequence_of_operators(op) else None
         self._op = first = as_operator(op if self._ops is None else self._ops[0])
         if self._ops is None:
             self._b, dtype = lazy_rows("b", b)
@@ -76,15 +77,16 @@ class ReconstructionBatch(Batch):
         self._own_maps: Any
         self._own_maps, maps_dtype = (None, None) if maps is None else lazy_rows("maps", maps)
         self.model = model = Model.checked(first, settings, channel_shape, dtype, maps_dtype)
-        self._require_memory()
+        self.require_memory(answers=0)
         self.most_rows = max(1, _BLOCKS_A_CHUNK * BLOCK_BYTES // model.view_bytes)
         self.solver = ChunkSolver(first if self._ops is None else None, model, self._shared_maps())
 
-    def _require_memory(self) -> None:
+    def require_memory(self, answers: int) -> None:
+        """For the workers, and for this many answers."""
         local = min(self.workers, self.total) if self.executor is None else 0
-        answers = self.total * math.prod(self.model.answer_shape) * self.model.dtype.itemsize
+        kept = answers * math.prod(self.model.answer_shape) * self.model.dtype.itemsize
         purpose = f"a batch of {self.total} problems of shape {self.model.view_shape}"
-        require_memory(answers + local * self.model.working_bytes, purpose)
+        require_memory(kept + local * self.model.working_bytes, purpose)
 
     def _shared_maps(self) -> Maps | None:
         """None if there are no maps, or if each row has its own."""
@@ -94,8 +96,8 @@ class ReconstructionBatch(Batch):
         return Maps("maps", shared, self.model)
 
     def prepare(self) -> None:
-        if self._ops is None:
-            sampling_of(self._op, self.model.view_dtype)
+        if self._ops is None and isinstance(self._op, PartialFourier):
+            self._op._frame(self.model.view_dtype)
 
     def read(self, rows: range) -> tuple[Any, ...]:
         part = slice(rows.start, rows.stop)
@@ -109,14 +111,18 @@ class ReconstructionBatch(Batch):
 
     def warn_about(self, columns: Columns, stacklevel: int) -> None:
         super().warn_about(columns, stacklevel + 1)
-        if np.isfinite(columns["residual"]).any():
-            warn_of_doubts(*self.worst_problem(columns), stacklevel + 1)
-
-    def worst_problem(self, columns: Columns) -> tuple[Operator, Model, Array, float]:
-        """The operator, model, data and residual of the row that was fitted least well."""
-        row = int(np.nanargmax(columns["residual"]))
-        op = self._op if self._ops is None else as_operator(self._ops[row])
-        return op, self.model, _checks.array("b", self._b[row : row + 1]), columns["residual"][row]
+        residuals = columns["residual"]
+        if (rows := np.flatnonzero(columns["status"] == Status.POOR_FIT)).size:
+            warnings.warn(
+                f"in {rows.size} of {self.total} rows ({listed(rows)}), "
+                + misfit_advice(self.model, float(np.median(residuals[rows]))),
+                stacklevel=stacklevel + 1,
+            )
+        if np.isfinite(residuals).any():
+            row = int(np.nanargmax(residuals))
+            data, ops, _ = self.read(range(row, row + 1))
+            op = self._op if ops is None else as_operator(ops[0])
+            warn_of_blind_spots(op, self.model, _checks.array("b", data), stacklevel + 1)
 
 
 def _channel_shape(shape: Shape, op: Operator) -> Shape:
@@ -129,7 +135,7 @@ def _channel_shape(shape: Shape, op: Operator) -> Shape:
     return shape[1:-1]
 
 
-def _checked_pairs(ops: list[Any], b: Any, first: Operator) -> tuple[Shape, DType]:
+def _checked_pairs(ops: Any, b: Any, first: Operator) -> tuple[Shape, DType]:
     """The channels and the dtype of the data."""
     if not hasattr(b, "__len__") or len(b) != len(ops):
         raise ValueError(f"b must have one entry for each of the {len(ops)} operators in op")
@@ -182,6 +188,7 @@ def reconstruct_batch(
     settings = Settings.checked(basis, weight, nonneg, max_iter, keep_samples, shape)
     progress = _checks.flag("progress", progress)
     batch = ReconstructionBatch(op, b, maps, settings, workers, executor)
+    batch.require_memory(answers=batch.total)
     columns = batch.collect(progress)
     batch.warn_about(columns, stacklevel=2)
     return BatchReconstruction(**columns)

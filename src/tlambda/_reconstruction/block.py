@@ -1,125 +1,108 @@
-"""Problems of one operator, solved in lockstep: T_λ in rounds, with a new weight after each."""
+"""Fourier samples on the grid: T_λ, with shrinkage outside and their projection inside."""
 
 import math
-import threading
 
 import numpy as np
 
-from tlambda._batches import Columns
-from tlambda._driver import Run
-from tlambda._engines.general import GeneralEngine
-from tlambda._methods import TLambda
+from tlambda._operators.base import Operator
+from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._reconstruction import noise, weights
-from tlambda._reconstruction.denoiser import Denoiser, Maps
-from tlambda._reconstruction.fit import data_fit
+from tlambda._reconstruction.denoiser import Denoiser
+from tlambda._reconstruction.fit import DataFit, Sampling, pieces
+from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._reconstruction.sampling import Sampling
-from tlambda._result import Status
-from tlambda._types import Array, as_reals
-from tlambda.kernels._update import catch_up
+from tlambda._reconstruction.rounds import Rounds
+from tlambda._reconstruction.units import exponents, flat, row_norms, times_power_of_two
+from tlambda._scratch import aligned_zeros
+from tlambda._types import Array
+from tlambda.kernels._update import tlambda_reflect, tlambda_update
 
-# Steps a round, and in all. Rows that are not orthonormal converge more slowly.
-_STEPS = {True: (4, 300), False: (12, 900)}
-_FEWEST_STEPS = 16  # Before that the iterate may rest only because it has yet to gather speed.
 # Of the back-projection's peak, which wavelet details stay well below.
-_FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD, _LEAST_WEIGHT = 0.25, 1.0, 1e-5
-# What a round may move an entry of the answer, in units of the error that the weight allows: for
-# the weight to fall; to stop; and to stop where the caller has posed a convex problem.
-_CALM, _AT_REST, _AT_THE_MINIMUM = 1.0, 0.25, 0.02
+_FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD = 0.25, 1.0
 
 
-class Block:
-    """`samples` is problems × channels × the frame's, and each problem's are of a size near 1.
+class Block(Rounds):
+    """The route of `Job` for a `PartialFourier`. `data` is problems × channels × m."""
 
-    `signals` has those of the problems still under way, as of the last round.
-    """
+    _steps, _at_rest = (4, 300), 0.25
 
-    def __init__(
-        self,
-        model: Model,
-        sampling: Sampling,
-        maps: Maps | None,
-        samples: Array,
-        given_weights: Array | None,
-    ) -> None:
-        self._model, self._sampling, count = model, sampling, len(samples)
-        self._fit, self._denoiser = data_fit(sampling, samples), Denoiser(model, maps, count)
+    def __init__(self, op: Operator, model: Model, maps: Maps | None, data: Array) -> None:
+        frame, count = op._frame(model.view_dtype), len(data)
+        assert isinstance(frame, FourierFrame)
+        self._maps, self._sampling = maps, Sampling(frame)
+        samples = frame.whiten(data.reshape(-1, data.shape[2])).reshape(*data.shape[:2], -1)
+        self.units = np.ldexp(1.0, powers := exponents(samples))
+        self._fit = DataFit(self._sampling, times_power_of_two(samples, -powers))
+        self._denoiser = Denoiser(model, maps, count)
         start = self._fit.back_projection().reshape(count, model.channels, *model.shape)
-        self.engine = GeneralEngine(self._denoiser, self._fit, start)
-        self.run = Run(self.engine, TLambda(sampling.lam))
-        self.signals = start if maps is None else self._denoiser.combined(start, start).copy()
-        self._problems = np.arange(count)
-        self._weights = self._first_weights(given_weights)
-        is_convex = given_weights is not None and model.settings.basis is None
-        self._at_rest = _AT_THE_MINIMUM if is_convex else _AT_REST
+        self.iterate, *self._scratch = (aligned_zeros(start.shape, start.dtype) for _ in range(4))
+        self.iterate[...], self.change = start, math.nan
+        signals = start if maps is None else self._denoiser.combined(start, start).copy()
+        super().__init__(model, self._sampling.density, signals)
+
+    def forward(self, signals: Array) -> Array:
+        frame = self._sampling.frame
+        views = signals if self._maps is None else self._maps.unit * signals
+        views = views.reshape(-1, *frame.shape)
+        samples = np.empty((len(views), frame.sample_size), frame.sample_dtype)
+        for piece in pieces(len(views), frame):
+            frame.forward(views[piece], samples[piece])
+        data = frame.unwhiten(samples).reshape(len(signals), self._model.channels, -1)
+        return times_power_of_two(data, np.frexp(self.units)[1] - 1)
 
     def _first_weights(self, given: Array | None) -> weights.Weights:
         peak, has_basis = self._peaks(), self._model.settings.basis is not None
         threshold = _FIRST_THRESHOLD_IN_A_BASIS if has_basis else _FIRST_THRESHOLD
-        first, least = threshold * (1 - self._sampling.lam) * peak, _LEAST_WEIGHT * peak
+        first, least = threshold * (1 - self._sampling.lam) * peak, weights.LEAST * peak
         if given is not None:
-            return weights.Given(self._fit, first, np.where(given > 0, given, least))
+            return weights.Given(first, np.where(given > 0, given, least))
         if not has_basis:
-            return weights.BySupport(self._fit, first, least)
+            return weights.BySupport(self._weights_from_support, first, least)
         if self._fit.samples.shape[2] < noise.FEWEST_TO_WITHHOLD_FROM:  # Too few to tell noise by.
-            return weights.Given(self._fit, first, least)
+            return weights.Given(first, least)
         return weights.ByWithholding(self._fit, first, least)
 
     def _peaks(self) -> Array:
         """The largest entry of each problem that shrinkage acts on, but well above rounding."""
-        signals = self.signals.reshape(*self.signals.shape[:2], -1)
+        signals = self._signals.reshape(*self._signals.shape[:2], -1)
         offsets = np.full(len(signals), 1e-6)
         if self._model.settings.basis is not None:
             means = signals.mean(axis=2, keepdims=True)
-            signals, offsets = signals - means, offsets + noise.row_norms(means)
+            signals, offsets = signals - means, offsets + row_norms(means)
         power = np.square(np.abs(signals)).sum(axis=1)
         return np.maximum(np.sqrt(power.max(axis=1)), 1e6 * np.finfo(signals.dtype).eps * offsets)
 
-    def solve(self, abandoned: threading.Event | None) -> Columns:
-        """Each problem's "x", "weight", "status" and "iterations"."""
-        steps, most = _STEPS[self._sampling.is_orthonormal]
-        most = self._model.settings.max_iter or most
-        steps, count = max(1, min(steps, most // 6)), self._problems.size
-        answers = {
-            "x": np.empty_like(self.signals),
-            "weight": np.empty(count),
-            "status": np.empty(count, np.uint8),
-            "iterations": np.empty(count, np.int64),
-        }
-        while True:
-            used = self._weights.current
-            self._denoiser.thresholds = used / (1 - self._sampling.lam)
-            status = self.run.drive(min(steps, most - self.run.iterations))
-            if abandoned is not None and abandoned.is_set():
-                status = Status.STOPPED
-            rounds_left = math.ceil((most - self.run.iterations) / steps)
-            is_done = np.zeros(used.size, bool)
-            if status == Status.MAX_ITER:
-                is_done = self._review(rounds_left) & (self.run.iterations >= _FEWEST_STEPS)
-            ends = is_done | (status != Status.MAX_ITER or rounds_left == 0)
-            if not ends.any():
-                continue
-            rows = self._problems[ends]
-            answers["x"][rows], answers["weight"][rows] = self._denoiser.signals[ends], used[ends]
-            answers["status"][rows] = np.where(is_done[ends], Status.CONVERGED, status)
-            answers["iterations"][rows] = self.run.iterations
-            if ends.all():
-                return answers
-            self._keep(np.flatnonzero(~ends))
+    def _advance(self, weights: Array, steps: int) -> Array:
+        lam = self._sampling.lam
+        self._denoiser.thresholds = weights / (1 - lam)
+        x, y, reflected, a = views = [
+            part[: len(weights)] for part in (self.iterate, *self._scratch)
+        ]
+        flat_x, flat_y, flat_reflected, flat_a = (flat(part).reshape(-1) for part in views)
+        for _ in range(steps):
+            self._fit(x, y)
+            tlambda_reflect(flat_x, flat_y, lam, flat_reflected)
+            self._denoiser(reflected, a)
+            self.change = tlambda_update(flat_x, flat_y, flat_a, lam)
+        return self._denoiser.signals
 
     def _keep(self, rows: Array) -> None:
-        for part in (self.engine, self._fit, self._weights):
-            part.keep(rows)
-        self._problems, self.signals = self._problems[rows], self.signals[rows]
+        super()._keep(rows)
+        if rows.size:
+            self.iterate[: rows.size] = self.iterate[rows]
+            self._fit.keep(rows)
 
-    def _review(self, rounds_left: int) -> Array:
-        """Set the next weights; return which problems are done."""
-        signals, sampling = self._denoiser.signals, self._sampling
-        now, before = (as_reals(rows.reshape(len(rows), -1)) for rows in (signals, self.signals))
-        moved = np.empty(len(signals))
-        catch_up(now, before, moved)
-        moved /= self._weights.current * math.sqrt(math.prod(self._model.shape) / sampling.density)
-        is_calm = moved < (_CALM if sampling.is_orthonormal else _CALM / 2)
-        # A weight should be reached with a round to spare.
-        settled = self._weights.review(signals, is_calm, max(1, rounds_left - 1))
-        return np.asarray(settled & (moved < self._at_rest))
+    def _weights_from_support(self, signals: Array, used: Array) -> Array:
+        sampling = self._sampling
+        misfit = (
+            (1 - sampling.lam) * row_norms(self._fit.misfit) / math.sqrt(sampling.frame.sample_size)
+        )
+        views = self._model.channels // signals.shape[1]
+        free = noise.free_share(signals, used / (1 - sampling.lam), sampling.frame.rank * views)
+        return (
+            noise.multiple(sampling.density * views)
+            * sampling.noise_gain
+            / math.sqrt(views)
+            * misfit
+            / free
+        )

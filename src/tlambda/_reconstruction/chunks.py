@@ -13,8 +13,8 @@ from tlambda._batches import Columns, finite_rows
 from tlambda._blas import one_blas_thread
 from tlambda._operators.base import Operator
 from tlambda._operators.matrix import Matrix, as_operator
-from tlambda._reconstruction.denoiser import Maps
 from tlambda._reconstruction.job import Job
+from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
 from tlambda._result import Status
 from tlambda._types import Array

@@ -1,40 +1,52 @@
-"""Signs that a problem was posed wrongly, which its status cannot show."""
+"""Signs that a problem was posed wrongly."""
 
 import warnings
 
 import numpy as np
 
-from tlambda import _scaling
 from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
 from tlambda._reconstruction.model import Model
+from tlambda._reconstruction.units import row_norms
 from tlambda._types import Array
 
 _FEWEST_SAMPLES = 100
-# Noise and sparse signals have under 0.3 of their power in the strongest twentieth of the data.
-_STRONGEST, _CONCENTRATED = 20, 0.7
-# Residuals: what is suspect without a basis, and more than all but the strongest data could leave.
-_POOR_FIT, _BEYOND_NOISE = 0.2, 0.6
+_CLOSE_FIT = 0.03  # A residual below this is no reason for doubt, whatever it looks like.
+# Noise has under 0.3 of its power at the strongest twentieth of the data, even of pure noise.
+_STRONGEST, _CONCENTRATED = 20, 0.5
+_CORRELATED = 0.6  # with the next sample
 
 
-def misfit_fault(op: Operator, model: Model, data: Array, residual: float) -> str | None:
-    """Why the answer is wrong, if much was taken for noise in data that look like an image's."""
-    settings = model.settings
-    if settings.weight or not isinstance(op, PartialFourier) or op.n_measurements < _FEWEST_SAMPLES:
-        return None
-    if not residual > (_BEYOND_NOISE if settings.basis else _POOR_FIT):
-        return None
-    power = np.sort(np.abs(data / _scaling.power_of_two(data)) ** 2, axis=None)
-    if power[-power.size // _STRONGEST :].sum() <= _CONCENTRATED * power.sum():
-        return None
-    missed = f"the answer misses {residual:.0%} of the data, which do not look like noise"
-    if settings.basis is None:
+def is_poor_fit(data: Array, misfit: Array) -> Array:
+    """For problems × channels × m: whether much is missed, and that does not look like noise.
+
+    Noise is no stronger where the data are, as at low frequencies, and does not run smoothly from
+    one sample to the next. What a wrong model misses of an image does one or the other.
+    """
+    is_poor = np.zeros(len(data), bool)
+    rows = np.flatnonzero(row_norms(misfit) > _CLOSE_FIT * row_norms(data))
+    if data.shape[2] < _FEWEST_SAMPLES or not rows.size:
+        return is_poor
+    misfit = misfit[rows]
+    strength, power = ((np.abs(part) ** 2).sum(axis=1) for part in (data[rows], misfit))
+    is_strong = strength >= np.quantile(strength, 1 - 1 / _STRONGEST, axis=1, keepdims=True)
+    share = (power * is_strong).sum(axis=1) / power.sum(axis=1)
+    alike = np.abs(np.vecdot(misfit[..., :-1], misfit[..., 1:])).sum(axis=1) / power.sum(axis=1)
+    is_poor[rows] = (share > _CONCENTRATED) | (alike > _CORRELATED)
+    return is_poor
+
+
+def misfit_advice(model: Model, residual: float) -> str:
+    """What to check when the status is `POOR_FIT`."""
+    missed = f"the answer misses {residual:.0%} of the data, and that does not look like noise"
+    if model.settings.basis is None:
         return f"{missed}: the signal is not mostly zero. An image needs a wavelet `basis`"
     suspects = {
-        "that `maps` are those of these channels, in their order": model.has_maps,
+        "that `maps` are those of these channels, in their order, and cover the whole object "
+        "without folding": model.has_maps,
         "that the signal is real": model.dtype.kind != "c",
-        "that it is not negative, as `nonneg` says": settings.nonneg,
-        "the centring": True,
+        "that it is not negative, as `nonneg` says": model.settings.nonneg,
+        "the operator: its centring, its units and the order of its samples": True,
     }
     return f"{missed}. Check {'; '.join(text for text, applies in suspects.items() if applies)}"
 
@@ -60,11 +72,9 @@ def _blind_spot(op: Operator, model: Model) -> str | None:
     )
 
 
-def warn_of_doubts(
-    op: Operator, model: Model, data: Array, residual: float, stacklevel: int
-) -> None:
+def warn_of_blind_spots(op: Operator, model: Model, data: Array, stacklevel: int) -> None:
     """For the channels of one problem."""
-    if doubt := misfit_fault(op, model, data, residual) or _blind_spot(op, model):
+    if doubt := _blind_spot(op, model):
         warnings.warn(doubt, stacklevel=stacklevel + 1)
     if model.view_dtype.kind != "c":
         for channel in data.reshape(-1, op.n_measurements):

@@ -1,4 +1,4 @@
-"""From data in the caller's units to answers in them."""
+"""From data in the caller's units to judged answers in them."""
 
 import threading
 
@@ -6,106 +6,98 @@ import numpy as np
 
 from tlambda._batches import Columns, finite_rows
 from tlambda._operators.base import Operator
-from tlambda._operators.fourier_frame import FourierFrame
-from tlambda._operators.matrix import Matrix
+from tlambda._operators.fourier import PartialFourier
 from tlambda._reconstruction.block import Block
-from tlambda._reconstruction.denoiser import Maps
-from tlambda._reconstruction.fit import data_fit, pieces
+from tlambda._reconstruction.doubts import is_poor_fit
+from tlambda._reconstruction.fit import pieces
+from tlambda._reconstruction.lasso import Lasso
+from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._reconstruction.noise import row_norms
-from tlambda._reconstruction.sampling import Sampling, sampling_of
+from tlambda._reconstruction.search import Search
+from tlambda._reconstruction.units import exponents, row_norms, times_power_of_two
 from tlambda._result import Status
-from tlambda._types import Array, as_reals, real_dtype
+from tlambda._types import Array
 
 
 class Job:
-    """One operator's problems, with entries scaled to be near 1 whatever their units.
+    """One operator's problems, with data scaled by a power of two to be near 1.
 
-    Two powers of two do that: one for the data, and one for what the operator makes of them.
+    A route solves them: `Block` for Fourier samples on the grid, and for all other operators
+    `Search` or, without a basis, `Lasso`. Its signals are in a unit of its own, which is
+    `route.units` of those of the scaled data.
     """
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None, b: Array) -> None:
         self._op, self.model, self._maps = op, model, maps
-        self._sampling = sampling = sampling_of(op, model.view_dtype)
         data = np.array(b, model.data_dtype, order="C").reshape(len(b), model.channels, -1)
-        self._is_zero, self._data_exponents = ~data.any(axis=(1, 2)), _exponents(data)
-        self._data = _times_power_of_two(data, -self._data_exponents)
-        samples = self._whitened(sampling)
-        self._frame_exponents = _exponents(samples * sampling.trust)
-        self._exponents = self._data_exponents + self._frame_exponents
+        self._is_zero, self._exponents = ~data.any(axis=(1, 2)), exponents(data)
+        self._data = times_power_of_two(data, -self._exponents)
         self._weight_unit = 1.0 if maps is None else maps.typical_length
-        samples = _times_power_of_two(samples, -self._frame_exponents)
-        self.block = Block(model, sampling, maps, samples, self._given_weights())
-
-    def _whitened(self, sampling: Sampling) -> Array:
-        rows = self._data.reshape(-1, self._data.shape[2])
-        return sampling.frame.whiten(rows).reshape(*self._data.shape[:2], -1)
+        route = (
+            Block if isinstance(op, PartialFourier) else Search if model.settings.basis else Lasso
+        )
+        self.route = route(op, model, maps, self._data)
+        self.iterate_shape = model.view_shape if route is Block else model.answer_shape
 
     def _given_weights(self) -> Array | None:
         if (given := self.model.settings.weight) is None:
             return None
         with np.errstate(over="ignore"):
-            scaled = np.ldexp(given * self._weight_unit, -self._exponents)
+            scaled = np.ldexp(given * self._weight_unit / self.route.units, -self._exponents)
         # Beyond these a weight acts no differently, and its square leaves the range.
         return np.asarray(np.clip(scaled, 1e-15 * (given > 0), 1e15))
 
     def zero_filled(self) -> Array:
         """The signals that the iteration starts from. Ask before `solve`."""
-        return self._as_answers(self.in_callers_units(self.block.signals.copy()))
+        return self._as_answers(self.route.start())
 
     def solve(self, abandoned: threading.Event | None = None) -> Columns:
         """Each problem's "x", "weight", "residual", "status" and "iterations"."""
-        answers = self.block.solve(abandoned)
-        with np.errstate(over="ignore", invalid="ignore"):  # The status reports it.
-            signals = _times_power_of_two(answers["x"], self._frame_exponents)
+        with np.errstate(all="ignore"):  # The status reports it.
+            answers = self.route.solve(self._given_weights(), abandoned or threading.Event())
+            signals, status = answers["x"], answers["status"]
+            misfit = self._data - self.route.forward(signals)
+            is_worse_than_zero = self._relative(misfit) > 1
+            signals[is_worse_than_zero] = 0
+            misfit[is_worse_than_zero] = self._data[is_worse_than_zero]
+            self._judge(status, misfit)
             if self.model.settings.keep_samples:
-                self._put_samples_back(signals)
-            answers["residual"] = self._residuals(signals)
-            answers["x"] = self._as_answers(_times_power_of_two(signals, self._data_exponents))
-            weights = np.ldexp(answers["weight"], self._exponents) / self._weight_unit
+                self._put_back(misfit, signals)
+                misfit = self._data - self.route.forward(signals)
+            answers["residual"], answers["x"] = self._relative(misfit), self._as_answers(signals)
+        weights = self.in_callers_units(answers["weight"]) / self._weight_unit
         answers["weight"] = np.where(self._is_zero, self.model.settings.weight or 0.0, weights)
-        answers["status"][~finite_rows(answers["x"])] = Status.NON_FINITE
+        status[~(finite_rows(answers["x"]) & np.isfinite(answers["residual"]))] = Status.NON_FINITE
         return answers
+
+    def _relative(self, misfit: Array) -> Array:
+        return np.asarray(row_norms(misfit) / np.where(self._is_zero, 1.0, row_norms(self._data)))
+
+    def _judge(self, status: Array, misfit: Array) -> None:
+        """A caller's weight, or too few steps, may leave any misfit."""
+        settings = self.model.settings
+        is_judged = (status == Status.CONVERGED) | (
+            (status == Status.MAX_ITER) & (not settings.max_iter)
+        )
+        if not settings.weight:
+            status[is_judged & is_poor_fit(self._data, misfit)] = Status.POOR_FIT
 
     def in_callers_units(self, scaled: Array) -> Array:
         """In place, for one value or array a problem."""
-        with np.errstate(over="ignore"):
-            return _times_power_of_two(scaled, self._exponents)
+        fractions, powers = np.frexp(self.route.units)
+        scaled *= fractions.astype(scaled.real.dtype).reshape(-1, *[1] * (scaled.ndim - 1))
+        return times_power_of_two(scaled, self._exponents + powers)
 
     def _as_answers(self, signals: Array) -> Array:
+        self.in_callers_units(signals)
         if self._maps is not None:
             signals *= self._maps.inverse_lengths
         return signals.reshape(len(signals), *self.model.answer_shape)
 
-    def _put_samples_back(self, signals: Array) -> None:
-        frame = self._op._frame(signals.dtype)
-        exact = Sampling(frame, np.ones(frame.sample_size, real_dtype(frame.dtype)), True)
-        data_fit(exact, self._whitened(exact))(signals, signals)
-
-    def _residuals(self, signals: Array) -> Array:
-        frame = self._sampling.frame
-        views = signals if self._maps is None else self._maps.unit * signals
-        views = views.reshape(-1, *frame.shape)
-        if isinstance(self._op, Matrix):
-            predicted = np.array([*map(self._op._products.forward, views)])
-        else:
-            assert isinstance(frame, FourierFrame)
-            samples = np.empty((len(views), frame.sample_size), frame.sample_dtype)
-            for piece in pieces(len(views), frame):
-                frame.forward(views[piece], samples[piece])
-            predicted = frame.unwhiten(samples)
-        sizes = np.where(self._is_zero, 1.0, row_norms(self._data))
-        return np.asarray(row_norms(predicted.reshape(self._data.shape) - self._data) / sizes)
-
-
-def _exponents(problems: Array) -> Array:
-    """Of the power of two near the largest entry of each."""
-    return np.asarray(np.frexp(np.abs(as_reals(problems)).max(axis=(1, 2)))[1])
-
-
-def _times_power_of_two(problems: Array, exponents: Array) -> Array:
-    """In place, and exactly. Two factors, as one may be out of range."""
-    reals = as_reals(problems.reshape(len(problems), -1))
-    for part in (exponents // 2, exponents - exponents // 2):
-        reals *= np.ldexp(1.0, part).astype(reals.dtype)[:, None]
-    return problems
+    def _put_back(self, misfit: Array, signals: Array) -> None:
+        """Add the least signals whose measurements are `misfit`."""
+        frame, views = self._op._frame(signals.dtype), signals.reshape(-1, *self.model.shape)
+        samples = frame.whiten(misfit.reshape(len(views), -1))
+        samples /= self.route.units.repeat(self.model.channels)[:, None]
+        for piece in pieces(len(views), frame):
+            views[piece] += frame.window(frame.adjoint(samples[piece])).reshape(views[piece].shape)

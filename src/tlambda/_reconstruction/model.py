@@ -8,6 +8,7 @@ import numpy as np
 
 from tlambda import _checks
 from tlambda._operators.base import Operator
+from tlambda._operators.fourier import PartialFourier
 from tlambda._sets.wavelet import Wavelet, checked_basis
 from tlambda._types import DType, Shape, complex_dtype
 
@@ -45,6 +46,7 @@ class Model:
     shape: Shape  # of one signal
     channel_shape: Shape  # of the data: (), or (channels,)
     has_maps: bool
+    is_on_grid: bool  # The operator is a `PartialFourier`.
     dtype: DType  # of the answer
     view_dtype: DType
     data_dtype: DType
@@ -72,6 +74,7 @@ class Model:
             shape,
             channel_shape,
             maps is not None,
+            isinstance(op, PartialFourier),
             dtype,
             view,
             op._data_dtype(view, data),
@@ -96,8 +99,12 @@ class Model:
 
     @property
     def working_bytes(self) -> int:
-        """Of one problem under way: the engine's buffers, a transform, answers and wavelets."""
+        """Of one problem under way: iterates, transforms, answers, wavelets, and ADMM's state."""
         basis = self.settings.basis
         levels = 0 if basis is None else basis._gains(self.shape).size
         answer = math.prod(self.answer_shape) * self.dtype.itemsize
+        if not self.is_on_grid:
+            return (4 + 2 ** len(self.shape)) * self.view_bytes + (
+                40 + 3 * 2 ** len(self.shape) * bool(levels)
+            ) * answer
         return (6 + 2 * self.has_maps) * self.view_bytes + (3 + levels) * answer

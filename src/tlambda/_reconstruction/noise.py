@@ -22,12 +22,6 @@ _STRETCH, _FEWEST_STRETCHES = 32, 10
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def row_norms(rows: Array) -> Array:
-    """Of each problem. Its entries are near 1, so squares are safe."""
-    reals = as_reals(rows.reshape(len(rows), -1))
-    return np.sqrt(np.vecdot(reals, reals), dtype=float)
-
-
 def _views(fit: DataFit, signals: Array) -> int:
     """How many channels see each signal: all of them with maps, or else one."""
     return int(fit.samples.shape[1] // signals.shape[1])
@@ -42,33 +36,36 @@ def _components(samples: Array) -> int:
     return int(samples.shape[1] * (2 if samples.dtype.kind == "c" else 1))
 
 
-def _power(samples: Array, trust: Array) -> Array:
+def _power(samples: Array) -> Array:
     """Summed over the channels."""
-    return np.asarray((np.abs(samples) ** 2).sum(axis=1, dtype=float) * trust)
+    return np.asarray((np.abs(samples) ** 2).sum(axis=1, dtype=float))
 
 
-def weights_from_support(fit: DataFit, signals: Array, weights: Array) -> Array:
-    """Generalised cross-validation: the residual, over the share of the data that is left free."""
-    sampling, views, unknowns = fit.sampling, _views(fit, signals), np.empty(len(signals))
-    entries, thresholds = signals.reshape(*signals.shape[:2], -1), weights / (1 - sampling.lam)
+def free_share(signals: Array, thresholds: Array, equations: int) -> Array:
+    """Of the data, after soft thresholding has fitted `signals` to them.
+
+    The residual over this is the error on a new sample: generalised cross-validation.
+    """
+    entries, unknowns = signals.reshape(*signals.shape[:2], -1), np.empty(len(signals))
     scratch = np.empty(entries.shape[2], real_dtype(signals.dtype))
     count_unknowns(as_reals(entries), thresholds, signals.dtype.kind == "c", scratch, unknowns)
-    equations = sampling.frame.rank * sampling.trust.mean() * views
-    free_share = 1 - np.minimum(unknowns / equations, _MOST_USED)
-    residual = (1 - sampling.lam) * row_norms(fit.pull * sampling.trust**-0.5)
-    noise = residual / math.sqrt(sampling.trust.size) / free_share
-    return (0.4 + 1.1 * min(1, sampling.density * views)) * _in_an_entry(fit, views, noise)
+    return np.asarray(1 - np.minimum(unknowns / equations, _MOST_USED))
 
 
-def samples_to_withhold(count: int) -> Array:
+def multiple(coverage: float) -> float:
+    """For soft thresholding, with this many equations an unknown."""
+    return 0.4 + 1.1 * min(1, coverage)
+
+
+def samples_to_withhold(count: int, most: int = _MOST_WITHHELD) -> Array:
     """A few, spread evenly, and in step with no period of a mask."""
-    wanted = min(count // FEWEST_TO_WITHHOLD_FROM, _MOST_WITHHELD)
+    wanted = min(count // FEWEST_TO_WITHHOLD_FROM, most)
     return np.unique((np.arange(1, wanted + 1) * _GOLDEN % 1 * count).astype(int))
 
 
 def loudest_noise(fit: DataFit) -> Array:
     """Its power is at most that of the faintest stretches of the data, such as high frequencies."""
-    power = _power(fit.samples, fit.sampling.trust)
+    power = _power(fit.samples)
     stretches = power.shape[1] // _STRETCH
     if stretches < _FEWEST_STRETCHES:
         return np.full(len(power), np.inf)
@@ -87,7 +84,7 @@ class WithheldErrors:
 
     def _typical_power(self, samples: Array) -> Array:
         """The median passes over the few, such as low frequencies, that are mostly signal."""
-        power = _power(samples[self._withheld], self._fit.sampling.trust[self._withheld])
+        power = _power(samples[self._withheld])
         median_over_mean = (1 - 2 / (9 * _components(samples))) ** 3  # of χ²: Wilson and Hilferty
         return np.asarray(np.median(power, axis=1) / median_over_mean)
 

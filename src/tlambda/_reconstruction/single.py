@@ -1,17 +1,19 @@
 """`reconstruct`: one compressible signal, or channels of one."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks
+from tlambda._batches import is_sequence_of_operators
 from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
 from tlambda._operators.matrix import as_operator
-from tlambda._reconstruction.denoiser import Maps
-from tlambda._reconstruction.doubts import warn_of_doubts
+from tlambda._reconstruction.doubts import misfit_advice, warn_of_blind_spots
 from tlambda._reconstruction.job import Job
+from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model, Settings
 from tlambda._result import Result, Status
 from tlambda._sets.wavelet import Wavelet
@@ -85,16 +87,23 @@ def reconstruct(
         The signal's shape, where a matrix measures a flattened image.
     """
     settings = Settings.checked(basis, weight, nonneg, max_iter, keep_samples, shape)
+    if is_sequence_of_operators(op):
+        raise TypeError(
+            "op is a sequence of operators, but the channels of one problem must share one. "
+            "reconstruct_batch takes an operator for each of several problems"
+        )
     op, data = as_operator(op), _checks.array("b", b)
     job = checked_job(op, data, maps, settings)
     answer = {name: column[0] for name, column in job.solve().items()}
-    warn_of_doubts(op, job.model, data, answer["residual"], stacklevel=2)
+    if answer["status"] == Status.POOR_FIT:
+        warnings.warn(misfit_advice(job.model, answer["residual"]), stacklevel=2)
+    warn_of_blind_spots(op, job.model, data, stacklevel=2)
     return Reconstruction(
         x=answer["x"],
-        iterate=job.in_callers_units(job.block.engine.x).reshape(job.model.view_shape),
+        iterate=job.in_callers_units(job.route.iterate).reshape(job.iterate_shape),
         status=Status(answer["status"]),
         iterations=int(answer["iterations"]),
-        change=job.in_callers_units(np.array([job.block.run.change])).item(),
+        change=job.in_callers_units(np.array([job.route.change])).item(),
         gap=None,
         weight=float(answer["weight"]),
         residual=float(answer["residual"]),

@@ -5,6 +5,7 @@ All state has one entry a problem, so that none depends on its neighbours.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from tlambda._reconstruction import noise
 from tlambda._reconstruction.fit import DataFit
 from tlambda._types import Array
 
+LEAST = 1e-5  # of the back-projection's peak
 _LONGEST_STRIDE, _SETTLED = math.log(3), 0.2  # changes of the weight's logarithm in one round
 _AFTER_A_TURN, _OTHERWISE = 0.3, 1.5  # factors on the stride
 # While the error still falls to this share in a round, the weight falls to that, down to a quarter.
@@ -21,8 +23,8 @@ _GAIN, _PROBE, _PROBED_TO = 0.97, 0.7, 0.25
 class Weights(ABC):
     """`current` starts at `first`, and never goes below `least`."""
 
-    def __init__(self, fit: DataFit, first: Array, least: Array) -> None:
-        self._fit, self.current, self._least = fit, np.maximum(first, least), least
+    def __init__(self, first: Array, least: Array) -> None:
+        self.current, self._least = np.maximum(first, least), least
 
     def keep(self, problems: Array) -> None:
         """Go on with these alone."""
@@ -50,8 +52,8 @@ class Given(Weights):
 
 
 class _Following(Weights):
-    def __init__(self, fit: DataFit, first: Array, least: Array) -> None:
-        super().__init__(fit, first, least)
+    def __init__(self, first: Array, least: Array) -> None:
+        super().__init__(first, least)
         self._stride, self._change = np.full_like(first, _LONGEST_STRIDE), np.zeros_like(first)
 
     def _follow(self, wanted: Array, is_calm: Array, rounds_left: int) -> Array:
@@ -70,9 +72,13 @@ class _Following(Weights):
 class BySupport(_Following):
     """For soft thresholding of the entries themselves, whose non-zeros can be counted."""
 
+    def __init__(self, wanted: Callable[[Array, Array], Array], first: Array, least: Array) -> None:
+        """`wanted` takes the signals and their weights."""
+        super().__init__(first, least)
+        self._wanted = wanted
+
     def review(self, signals: Array, is_calm: Array, rounds_left: int) -> Array:
-        wanted = noise.weights_from_support(self._fit, signals, self.current)
-        return self._follow(wanted, is_calm, rounds_left)
+        return self._follow(self._wanted(signals, self.current), is_calm, rounds_left)
 
 
 class ByWithholding(_Following):
@@ -83,7 +89,8 @@ class ByWithholding(_Following):
     """
 
     def __init__(self, fit: DataFit, first: Array, least: Array) -> None:
-        super().__init__(fit, first, least)
+        super().__init__(first, least)
+        self._fit = fit
         self._withheld = (..., noise.samples_to_withhold(fit.samples.shape[2]))
         fit.trust[self._withheld] = 0
         self._loudest, self._probed_to = noise.loudest_noise(fit), _PROBED_TO * self.current
@@ -101,6 +108,6 @@ class ByWithholding(_Following):
         if joins.any():
             final = np.maximum(errors.weights(self._loudest), self._least)
             self.current = np.where(joins, final, self.current)
-            self._fit.trust[joins] = self._fit.sampling.trust
+            self._fit.trust[joins] = 1
         self._last_error, self._is_set = errors.power, was_set | joins
         return was_set
