@@ -122,3 +122,16 @@ def test_failures_name_their_flag(command, mri, flags, code, message):
     found, _, err = command(f"{MRI} --data data.npy {flags}")
     assert found == code
     assert message in err
+
+
+def test_a_batch_of_images_without_a_basis_says_why_it_fails(command, mri):
+    np.save("two.npy", [np.load("data.npy")] * 2)
+    code, out, _ = command(f"{MRI} --data two.npy --json")
+    assert (code, "for 2, the answer misses" in json.loads(out)["error"]) == (3, True)
+
+
+def test_spectra_have_labelled_axes(command, nmr):
+    np.save("rows.npy", nmr[1][:3])
+    command(f"{NMR} --channels --plot x.svg")
+    drawing = Path("x.svg").read_text(encoding="utf-8")
+    assert ("<!-- index -->" in drawing, "<!-- problem -->" in drawing) == (True, True)

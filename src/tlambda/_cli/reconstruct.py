@@ -48,8 +48,8 @@ class _Inputs:
         found = self.found
         if not (by_frame := found.by_frame):
             return found.op, found.rows
-        ops = Lazy(len(found.rows), lambda row: by_frame(row)[0])
-        return list(ops), Lazy(len(found.rows), lambda row: by_frame(row)[1])
+        total = len(found.rows)
+        return Lazy(total, lambda row: by_frame(row)[0]), Lazy(total, lambda row: by_frame(row)[1])
 
 
 def run(options: Namespace) -> bool:
@@ -126,6 +126,9 @@ def _batch(options: Namespace, given: _Inputs) -> bool:
     advice = f"{failed.size} of {batch.total} problems are not solved" if failed.size else None
     if unsettled := np.count_nonzero(status == Status.MAX_ITER):
         advice = f"{advice}; for {unsettled}, {_UNSETTLED}"
+    if (poor := np.flatnonzero(status == Status.POOR_FIT)).size:
+        reason = _advice(options, batch.model, Status.POOR_FIT, residual[poor].max())
+        advice = f"{advice}; for {poor.size}, {reason}"
     summary = {
         "problems": batch.total,
         "converged": batch.total - failed.size,
