@@ -75,7 +75,6 @@ TYPE_ERRORS = {
     r"b must hold numbers": lambda: tl.Affine(M, ["a", "b"]),
     r"not an array of shape \(999,\)$": lambda: tl.recover(M, B, 1, noise=np.ones(999)),
     r"not \[0, 0, 0, 0, \.\.\.\]$": lambda: tl.recover(M, B, [0] * 999),
-    r"projector needs op": FITS.projector,
     r"op must be": lambda: tl.recover(None, B, 1),
     r"x must be real": lambda: tl.PartialFourier(MASK, real=True).forward(1j * MASK),
     r"method must be a value": lambda: tl.solve(SPARSE, FITS, method=tl.TLambda),

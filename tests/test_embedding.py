@@ -20,7 +20,8 @@ def orthonormal(rng):
 @pytest.mark.parametrize("lam", [0, 0.45, 0.9])
 def test_below_one_it_is_the_lasso(orthonormal, lam):
     matrix, b = orthonormal
-    result = tl.solve(tl.L1(0.2), tl.Affine(matrix, b), method=tl.TLambda(lam))
+    with pytest.warns(UserWarning, match="does not minimise the sum"):
+        result = tl.solve(tl.L1(0.2), tl.Affine(matrix, b), method=tl.TLambda(lam))
     lasso = Lasso((1 - lam) * 0.2 / len(b), fit_intercept=False, tol=1e-14, max_iter=10**5)
     assert result.converged
     assert result.gap is None
@@ -34,6 +35,7 @@ def test_at_one_it_is_basis_pursuit(orthonormal):
     assert_close(tl.solve(tl.L1(0.2), tl.Affine(matrix, b), method=tl.TLambda(1)).x, expected, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:This fixed point")
 def test_pyproximal_operators_in_solve(orthonormal):
     fits = tl.Affine(*orthonormal)
     theirs = tl.solve(pyproximal.L1(sigma=0.1), fits, tau=2.0)

@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from tlambda import kernels as kernels
     from tlambda import problems as problems
     from tlambda import theory as theory
+    from tlambda._compiling.ahead import precompile as precompile
     from tlambda._files.results import load_result as load_result
     from tlambda._intersect import intersect as intersect
     from tlambda._methods import GAP as GAP
@@ -41,10 +42,13 @@ if _typing.TYPE_CHECKING:
     from tlambda._recovery.batch_result import BatchResult as BatchResult
     from tlambda._recovery.single import RecoveryResult as RecoveryResult
     from tlambda._recovery.single import recover as recover
+    from tlambda._result import BatchSolution as BatchSolution
     from tlambda._result import History as History
     from tlambda._result import Result as Result
     from tlambda._result import Status as Status
     from tlambda._sets.affine import Affine as Affine
+    from tlambda._sets.by_row import ByRow as ByRow
+    from tlambda._sets.compiled import CompiledSet as CompiledSet
     from tlambda._sets.geometry import Ball as Ball
     from tlambda._sets.geometry import Box as Box
     from tlambda._sets.geometry import HalfSpace as HalfSpace
@@ -52,13 +56,20 @@ if _typing.TYPE_CHECKING:
     from tlambda._sets.geometry import Support as Support
     from tlambda._sets.l1 import L1 as L1
     from tlambda._sets.magnitude import FourierMagnitude as FourierMagnitude
+    from tlambda._sets.range import Range as Range
+    from tlambda._sets.simplex import OneHot as OneHot
+    from tlambda._sets.simplex import Simplex as Simplex
     from tlambda._sets.sparse import Sparse as Sparse
+    from tlambda._sets.spectral import PositiveSemidefinite as PositiveSemidefinite
+    from tlambda._sets.spectral import Rank as Rank
     from tlambda._sets.wavelet import Wavelet as Wavelet
+    from tlambda._solve_batch import solve_batch as solve_batch
     from tlambda._solver import Solver as Solver
     from tlambda._solver import solve as solve
 
 # Names load on first use, so that importing the package imports neither NumPy nor Numba.
 _HOMES = {
+    "_compiling.ahead": "precompile",
     "_files.results": "load_result",
     "_intersect": "intersect",
     "_methods": "HIO RAAR RRR AlternatingProjections DouglasRachford TLambda GAP",
@@ -76,13 +87,19 @@ _HOMES = {
     "_recovery.batch": "recover_batch",
     "_recovery.batch_result": "BatchResult",
     "_recovery.single": "RecoveryResult recover",
-    "_result": "History Result Status",
+    "_result": "History Result Status BatchSolution",
     "_sets.affine": "Affine",
+    "_sets.by_row": "ByRow",
+    "_sets.compiled": "CompiledSet",
     "_sets.geometry": "Ball Box HalfSpace Sphere Support",
     "_sets.l1": "L1",
     "_sets.magnitude": "FourierMagnitude",
+    "_sets.range": "Range",
+    "_sets.simplex": "OneHot Simplex",
     "_sets.sparse": "Sparse",
+    "_sets.spectral": "PositiveSemidefinite Rank",
     "_sets.wavelet": "Wavelet",
+    "_solve_batch": "solve_batch",
     "_solver": "Solver solve",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

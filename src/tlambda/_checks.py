@@ -95,6 +95,8 @@ def mask(name: str, value: Any) -> Array:
 
 
 def integer(name: str, value: Any, minimum: int = 0) -> int:
+    if type(value) is int and value >= minimum:  # The general tests take as long as a small solve.
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -112,6 +114,8 @@ def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "[]"
 ) -> float:
     """A finite float in the interval whose brackets are `ends`."""
+    if type(value) is float and (low < value < high or (value == 0.0 == low and ends[0] == "[")):
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

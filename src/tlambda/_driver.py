@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tlambda._engines.base import Engine
+from tlambda._engines.general import GeneralEngine as Engine
 from tlambda._methods import Method
 from tlambda._operators.frame import InnerSolveError
 from tlambda._result import Status

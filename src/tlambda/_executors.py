@@ -79,7 +79,9 @@ def _pickled(shared: object) -> bytes:
     try:
         return sys.modules.get("cloudpickle", pickle).dumps(shared)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise TypeError(f"op cannot be pickled for the executor's workers: {error}") from error
+        raise TypeError(
+            f"an op or a set cannot be pickled for the executor's workers: {error}"
+        ) from error
 
 
 def _on_dask(

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks
-from tlambda._engines.foreign import bind, is_set
-from tlambda._result import History, Result
-from tlambda._sets.base import Map, Set
-from tlambda._solver import solve, starting_point
-from tlambda._types import Array, DType, Shape
+from tlambda._loop.problem import starting_point
+from tlambda._result import Result
+from tlambda._sets.base import Set, real_points
+from tlambda._sets.maps import Product
+from tlambda._solver import solve
+from tlambda._types import DType, Shape
+from tlambda.kernels._address import Bound
+from tlambda.kernels._wrappers import onto_diagonal
 
 
 class _Diagonal(Set):
@@ -20,30 +23,19 @@ class _Diagonal(Set):
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (), {}
 
-    def _bind(self, shape: Shape, dtype: DType) -> Map:
-        def project(x: Array, out: Array) -> None:
-            out[1:] = np.mean(x, axis=0, keepdims=True, out=out[:1])
-
-        return project
+    def _bind(self, shape: Shape, dtype: DType) -> Bound:
+        rows = real_points(shape, dtype)[0].reshape(shape[0], -1)
+        return Bound(onto_diagonal, (rows, rows))
 
 
-class _Product(Set):
-    """Stacks with one point of each set."""
+class _Product(Product):
+    """Under the name, and with the state, that pickles of a callback's solver have."""
 
-    def __init__(self, members: dict[str, Any], tau: float) -> None:
-        self._members, self._tau = members, tau
+    def __getstate__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.members, self.tau), {}
 
-    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (self._members, self._tau), {}
-
-    def _bind(self, shape: Shape, dtype: DType) -> Map:
-        maps = [bind(*member, shape[1:], dtype, self._tau) for member in self._members.items()]
-
-        def project(x: Array, out: Array) -> None:
-            for i, apply in enumerate(maps):
-                apply(x[i, ...], out[i, ...])
-
-        return project
+    def __setstate__(self, state: tuple[tuple[Any, ...], dict[str, Any]]) -> None:
+        self.members, self.tau = state[0]
 
 
 def intersect(
@@ -58,7 +50,7 @@ def intersect(
 
     It runs `solve` on a stack with one copy of the point for each set: the sets act inside, and
     averaging outside. For convex sets that do not meet, T_λ with λ < 1 gives the point with the
-    least sum of squared distances, and the result's `gap` stays positive.
+    least sum of squared distances, and the result is not `feasible`.
 
     Parameters
     ----------
@@ -95,7 +87,4 @@ def intersect(
         _Diagonal(), _Product(members, _checks.number("tau", tau, ends="()")), stack, **options
     )
     result.x = result.x[0].reshape(shape if x0 is None else np.shape(x0)).copy()
-    if not all(map(is_set, sets)):
-        result.gap = None
-        result.history = result.history and History(result.history.change, None)
     return result

@@ -6,16 +6,20 @@ Always c₁ + c₂ = 1 and c₃ + c₄ + c₅ = 1, which the fused engine relies
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 from tlambda import _checks
 
 Coefficients: TypeAlias = tuple[float, float, float, float, float]
 Parameter: TypeAlias = float | Callable[[int], float]
 
+FIRST_AUTOMATIC_LAM = 0.5  # before a step has shown the angle
+
 
 class Method(ABC):
     """An immutable choice of iteration. A parameter may be a function of the step k = 1, 2, …"""
+
+    _is_scheduled = _is_automatic = False
 
     @abstractmethod
     def _coefficients(self, k: int) -> Coefficients: ...
@@ -29,6 +33,10 @@ class _Parametrised(Method):
         if not callable(value := getattr(self, self._name)):
             object.__setattr__(self, self._name, _checks.number(self._name, value, *self._range))
 
+    @property
+    def _is_scheduled(self) -> bool:  # type: ignore[override]
+        return callable(getattr(self, self._name))
+
     def _at(self, k: int) -> float:
         if callable(value := getattr(self, self._name)):
             return _checks.number(f"{self._name} at step {k}", value(k), *self._range)
@@ -37,14 +45,29 @@ class _Parametrised(Method):
 
 @dataclass(frozen=True)
 class TLambda(_Parametrised):
-    """Thao's relaxation of Douglas-Rachford: x⁺ = T₁((1 + λ)y − λx) − λ(y − x), λ in [0, 1]."""
+    """Thao's relaxation of Douglas-Rachford: x⁺ = T₁((1 + λ)y − λx) − λ(y − x), λ in [0, 1].
 
-    lam: Parameter = 0.45
+    With ``lam="auto"`` it reads λ from the angle between the sets, step by step, and raises it
+    while it is stuck. Where the sets do not meet, it ends at the nearest pair that it found. With
+    a prox map it takes λ = 1, as no other value minimises the sum.
+    """
+
+    lam: Parameter | Literal["auto"] = 0.45
     _name = "lam"
     _range = (0.0, 1.0, "[]")
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.lam, str):
+            super().__post_init__()
+        elif self.lam != "auto":
+            raise TypeError(f"lam must be a real number or 'auto', not {self.lam!r}")
+
+    @property
+    def _is_automatic(self) -> bool:  # type: ignore[override]
+        return isinstance(self.lam, str)
+
     def _coefficients(self, k: int) -> Coefficients:
-        lam = self._at(k)
+        lam = FIRST_AUTOMATIC_LAM if self._is_automatic else self._at(k)
         return 1 + lam, -lam, 1.0, -lam, lam
 
 

@@ -1,6 +1,8 @@
 """What a run returns."""
 
 import enum
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +22,7 @@ class Status(enum.IntEnum):
     GOAL_REACHED = 6
     UNDERDETERMINED = 7
     POOR_FIT = 8
+    OPERATOR_FAILED = 9
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -31,14 +34,19 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The change between two iterates fell below the tolerance.",
+    Status.CONVERGED: (
+        "The change between two iterates fell below the tolerance. Whether x solves the problem is "
+        "another question: see feasible."
+    ),
     Status.MAX_ITER: (
         "Did not converge within max_iter steps. Raise max_iter; if the change has stopped "
-        "falling, the sets may not meet: use TLambda with a smaller lam. If the answer is "
-        "zero, no relative test can pass: set atol."
+        "falling, the sets may not meet: use TLambda('auto'), or a smaller lam. If the answer is "
+        "zero, no relative test can pass: set atol. If an operator computes in single precision "
+        "or inexactly, raise rtol."
     ),
     Status.NON_FINITE: (
-        "The iterate became NaN or infinite. Check your own operators, and the scale of the data."
+        "The iterate became NaN or infinite. Check your own operators, and the scale of the data. "
+        "The function of a CompiledSet must write every entry of out."
     ),
     Status.STOPPED: "The callback stopped the run.",
     Status.INNER_SOLVE_FAILED: (
@@ -46,7 +54,8 @@ _MESSAGES = {
         "its conditioning, or pass a dense matrix."
     ),
     Status.INVALID_INPUT: (
-        "The measurements contain NaN or infinity, or a pattern is blank, so nothing was solved."
+        "The row's data contain NaN, infinity or a value that its set refuses, or a pattern is "
+        "blank, so nothing was solved."
     ),
     Status.GOAL_REACHED: "The share of the power on the support reached the goal.",
     Status.UNDERDETERMINED: (
@@ -58,15 +67,19 @@ _MESSAGES = {
         "The answer misses much more of the data than noise explains. Check the operator, the "
         "basis, maps and nonneg."
     ),
+    Status.OPERATOR_FAILED: (
+        "An operator raised an exception on this row. Give the row to solve to see its traceback."
+    ),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """One entry a step. `gap` is None unless both operators are sets."""
+    """One entry a step. `gap` is None unless both operators are sets, `lam` unless T_λ ran."""
 
     change: Array
     gap: Array | None
+    lam: Array | None = None
 
 
 class Result:
@@ -80,17 +93,23 @@ class Result:
         The method's own state. Pass it as `x0` to go on from here; it is not the answer.
     status
         Why the run ended; ``status.message`` says what to try.
+    feasible
+        `x` lies in both sets: to rounding, or to ten times the tolerance that was asked for. None
+        if an operator is a prox map and no projection, so that there are no two sets.
     iterations
         Steps taken, without the warm-up.
     change
         ‖x⁺ − x‖ of the last step.
     gap
-        ‖P_A y − y‖ at the shadow y = P_B(iterate); None unless both operators are sets.
+        ‖P_A y − y‖ at the shadow y = P_B(iterate); None where `feasible` is.
     history
-        The change and the gap after every step, if asked for.
+        The change, the gap and λ of every step, if asked for.
     """
 
-    _shown: tuple[str, ...] = ("change", "gap")
+    _shown: tuple[str, ...] = ("feasible", "change", "gap")
+    # Pickles of earlier releases lack these.
+    feasible: bool | None = None
+    _caution = ""
 
     def __init__(
         self,
@@ -100,11 +119,22 @@ class Result:
         status: Status,
         iterations: int,
         change: float,
-        gap: float | None,
+        gap: float | Callable[[], float] | None,
         history: History | None = None,
+        feasible: bool | None = None,
     ) -> None:
         self.x, self._iterate, self.status, self.iterations = x, iterate, status, iterations
-        self.change, self.gap, self.history = change, gap, history
+        self.change, self.history, self.feasible = change, history, feasible
+        if callable(gap):
+            self._measure_gap = gap
+        else:
+            self.gap = gap
+
+    @functools.cached_property
+    def gap(self) -> float | None:
+        gap = self._measure_gap()
+        self.__dict__.pop("_measure_gap", None)
+        return gap
 
     @property
     def iterate(self) -> Array:
@@ -118,7 +148,8 @@ class Result:
         return self.status in (Status.CONVERGED, Status.GOAL_REACHED)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_iterate": self.iterate}
+        pending = {"_iterate": self.iterate, "gap": self.gap}
+        return self.__dict__ | pending
 
     def __repr__(self) -> str:
         parts = [f"{self.status!s} after {self.iterations} iterations"]
@@ -127,4 +158,50 @@ class Result:
                 parts.append(
                     f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
                 )
-        return f"{type(self).__name__}({', '.join(parts)}, x: {self.x.dtype} {self.x.shape})"
+        line = f"{type(self).__name__}({', '.join(parts)}, x: {self.x.dtype} {self.x.shape})"
+        return f"{line}\n{self._caution}" if self._caution else line
+
+
+@dataclass(frozen=True, eq=False)
+class BatchSolution:
+    """What `solve_batch` returns: the attributes of a `Result`, with one problem a row.
+
+    `status` has the codes of `Status`. A row that could not be solved has NaN for `x`. `history`
+    is a list, if it was asked for. ``solution[i]`` is the `Result` of row i.
+    """
+
+    x: Array
+    iterate: Array
+    status: Array
+    feasible: Array | None
+    iterations: Array
+    change: Array
+    gap: Array | None
+    history: list[History | None] | None = None
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, row: int) -> Result:
+        row = operator.index(row)
+        return Result(
+            x=self.x[row, ...],
+            iterate=self.iterate[row, ...],
+            status=Status(self.status[row]),
+            iterations=int(self.iterations[row]),
+            change=float(self.change[row]),
+            gap=None if self.gap is None else float(self.gap[row]),
+            history=self.history[row] if self.history else None,
+            feasible=None if self.feasible is None else bool(self.feasible[row]),
+        )
+
+    def __repr__(self) -> str:
+        feasible = "" if self.feasible is None else f"{self.feasible.sum()} feasible, "
+        return (
+            f"BatchSolution({len(self)} problems, {self.converged.sum()} converged, {feasible}"
+            f"x: {self.x.dtype} {self.x.shape})"
+        )

@@ -1,15 +1,17 @@
 """The formula as written, for any two operators."""
 
+from collections.abc import Callable
+
 from tlambda import _scaling
-from tlambda._engines.base import Engine
 from tlambda._methods import Coefficients
 from tlambda._operators.grid import aligned_zeros
-from tlambda._sets.base import Map
 from tlambda._types import Array, as_reals
 from tlambda.kernels._update import advance, combine, distance
 
+Map = Callable[[Array, Array], None]
 
-class GeneralEngine(Engine):
+
+class GeneralEngine:
     """Two calls to operators and two fused passes a step, over four buffers."""
 
     def __init__(self, outer: Map, inner: Map, x0: Array) -> None:

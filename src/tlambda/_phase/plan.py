@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tlambda import _checks
+from tlambda._loop.problem import starting_point
 from tlambda._methods import HIO, checked_method
 from tlambda._phase.pattern import autocorrelation_support, checked_magnitudes
 from tlambda._phase.schedule import Schedule, checked_stages, near_a_solution, on_a_support
@@ -14,7 +15,6 @@ from tlambda._sets.base import Set
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._sets.sparse import Sparse
-from tlambda._solver import starting_point
 from tlambda._types import Array, DType, single_dtype
 
 _STEPS, _STEPS_WITH_SHRINKWRAP, _STEPS_WITH_GOAL = 1000, 2000, 50_000

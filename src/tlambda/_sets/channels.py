@@ -1,5 +1,6 @@
 """An axis of channels that share one support."""
 
+import math
 import sys
 
 import numpy as np
@@ -19,6 +20,16 @@ def require_axis(axis: int, shape: Shape) -> None:
             f"axis={axis} needs an array with that axis of channels and at least one other, "
             f"not shape {shape}"
         )
+
+
+def groups(shape: Shape, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    """In a flat array, the entries along these axes are at a start plus each of the offsets."""
+    places = np.arange(math.prod(shape)).reshape(shape)
+    starts, offsets = (
+        places[tuple(slice(1 if (k in axes) == is_start else None) for k in range(len(shape)))]
+        for is_start in (True, False)
+    )
+    return starts.flatten(), offsets.flatten()
 
 
 def group_norms(x: Array, axis: int | None) -> Array:

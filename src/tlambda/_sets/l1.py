@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
+from tlambda._sets.by_row import are_finite
 from tlambda._sets.channels import checked_axis, group_norms, require_axis
-from tlambda._sets.geometry import broadcast_target
+from tlambda._sets.geometry import broadcast_target, spread_over
 from tlambda._sets.proximal import Proximable, step_size
 from tlambda._sets.shrinkage import bind_shrinkage
 from tlambda._sets.wavelet import Wavelet, checked_basis
-from tlambda._types import Array
+from tlambda._types import Array, DType, Shape, real_dtype
+from tlambda.kernels._address import Bound
+from tlambda.kernels._geometry import soft_threshold
 
 
 class L1(Proximable):
@@ -77,6 +80,19 @@ class L1(Proximable):
         direction = np.sign(point) if self._axis is None else point / np.where(norms, norms, 1)
         shrunk = direction * np.maximum(norms - threshold, 0)
         return np.asarray(shrunk, point.dtype).reshape(np.shape(x))
+
+    def _bind(self, shape: Shape, dtype: DType, tau: float) -> Bound | None:
+        """The prox map as a kernel, if it acts entry by entry."""
+        if self._basis is not None or self._axis is not None:
+            return None
+        point = self._aligned(np.zeros(shape, dtype))
+        weight, flat = spread_over(self._weight, point.shape, real_dtype(dtype)), point.reshape(-1)
+        slots = {"weight": weight}
+        return Bound(soft_threshold, (flat, flat), (weight.reshape(-1), tau), slots=slots)
+
+    def _slot_rows(self, rows: dict[str, Array], dtype: DType) -> dict[str, Array] | None:
+        is_valid = rows.keys() == {"weight"} and are_finite(rows) and np.all(rows["weight"] >= 0)
+        return rows if is_valid else None
 
     def _shrunk_details(self, point: Array, threshold: float) -> Array:
         scale = _scaling.power_of_two(point)

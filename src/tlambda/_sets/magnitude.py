@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
 from tlambda._operators.grid import NORMS, Grid, norm_gain, point_reflection, shared_grid
-from tlambda._sets.base import Map, Set
+from tlambda._sets.base import Set
+from tlambda._sets.binding import from_python
 from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
+from tlambda.kernels._address import Bound
 from tlambda.kernels._magnitude import impose_magnitudes
 
 _FREE = -1.0
@@ -134,7 +136,7 @@ class FourierMagnitude(Set):
             self._tables[dtype] = grid, targets.ravel(), 1 / typical
         return self._tables[dtype]
 
-    def _bind(self, shape: Shape, dtype: DType) -> Map:
+    def _bind(self, shape: Shape, dtype: DType) -> Bound:
         grid, targets, gain = self._table(real_dtype(dtype) if self._real else dtype)
         free_factor = 1 / math.prod(shape)
 
@@ -146,7 +148,7 @@ class FourierMagnitude(Set):
             transform.backward()
             out[...] = transform.window[0]
 
-        return project
+        return from_python(project, shape, dtype)
 
 
 def _symmetric(sizes: Array, known: Array) -> Array:

@@ -1,12 +1,14 @@
 """What PyProximal's solvers ask of anything that has a prox map."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks
-from tlambda._types import Array
+from tlambda._sets.by_row import ByRow, SetByRow
+from tlambda._types import Array, DType
 
 
 def step_size(tau: ArrayLike, ends: str = "[]") -> float:
@@ -22,6 +24,19 @@ class Proximable(ABC):
     """A function f that is known by its prox map."""
 
     hasgrad = False  # PyProximal's operators that wrap another read this.
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        for value in (*arguments, *named.values()):
+            if isinstance(value, ByRow):
+                return SetByRow(cls, arguments, named)
+        return super().__new__(cls)
+
+    def _slot_rows(self, rows: dict[str, Array], dtype: DType) -> dict[str, Array] | None:
+        """From arguments by row, what each row puts in the `slots` of this set's bound map.
+
+        None if the set cannot change rows so, or if a row is invalid. Then each gets its own set.
+        """
+        return None
 
     @abstractmethod
     def prox(self, x: ArrayLike, tau: float = 1.0) -> Array:

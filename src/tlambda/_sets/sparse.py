@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from tlambda import _checks
-from tlambda._sets.base import Map, Set
-from tlambda._sets.channels import checked_axis, group_norms, require_axis
+from tlambda._sets.base import Set
+from tlambda._sets.channels import checked_axis, groups, require_axis
 from tlambda._types import Array, DType, Shape
-from tlambda.kernels._select import project_sparse, ranking_for, selection_scratch
+from tlambda.kernels._address import Bound
+from tlambda.kernels._groups import onto_sparse, onto_sparse_groups
+from tlambda.kernels._select import ranking_for, selection_scratch
 
 
 class Sparse(Set):
@@ -47,25 +49,18 @@ class Sparse(Set):
         channels = {} if self._axis is None else {"axis": self._axis}
         return (self._s,), {"real": self._real, "nonneg": self._nonneg, **channels}
 
-    def _bind(self, shape: Shape, dtype: DType) -> Map:
-        keep_largest = self._bind_selection(math.prod(shape))
+    def _bind(self, shape: Shape, dtype: DType) -> Bound:
+        point = np.empty(math.prod(shape), dtype)
         if self._axis is None:
-            return keep_largest
+            return self._bind_selection(point)
         require_axis(self._axis, shape)
+        starts, offsets = groups(shape, (self._axis % len(shape),))
+        powers = np.empty((2, starts.size))
+        select = self._bind_selection(powers[0])
+        parameters = starts, offsets, self._ranking, powers, select.handle
+        return Bound(onto_sparse_groups, (point, point), parameters, keeps=select)
 
-        def project(x: Array, out: Array) -> None:
-            allowed = np.maximum(x.real, 0) if self._nonneg else x.real if self._real else x
-            norms = np.ascontiguousarray(group_norms(allowed, self._axis))
-            kept = np.empty_like(norms)
-            keep_largest(norms, kept)
-            out[...] = np.where(kept != 0, allowed, 0)
-
-        return project
-
-    def _bind_selection(self, size: int) -> Map:
-        s, ranking = min(self._s, size), self._ranking
-        found, keys = selection_scratch(s)
-        memory = np.zeros(2)
-        return lambda x, out: project_sparse(
-            x.ravel(), s, ranking, memory, found, keys, out.ravel()
-        )
+    def _bind_selection(self, point: Array) -> Bound:
+        s = min(self._s, point.size)
+        parameters = s, self._ranking, np.zeros(2), *selection_scratch(s)
+        return Bound(onto_sparse, (point, point), parameters)

@@ -1,16 +1,37 @@
 """A step between a sparse set and an affine one, {x : Ax = c} with orthonormal rows.
 
-The inner projection is y = x − A*ρ, where ρ = Ax − c is carried along in measurement space.
+The inner projection is y = x − A*ρ, where ρ = Ax − c is carried along in measurement space. The
+iterate is a + A*q, with a sparse and q the `tail`, unless it is stored as a dense array.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._address import addressable, call
+from tlambda.kernels._c_calls import call_c
+from tlambda.kernels._columns import combine_columns
+from tlambda.kernels._jit import helper
+from tlambda.kernels._loop import ANGLE
 from tlambda.kernels._scalars import inner, like, squared_norm
 from tlambda.kernels._select import kept_value, select, select_again
+from tlambda.kernels._vectors import copy, fill
+
+# How the iterate is stored: not at all; until the next step is done; or for good.
+SPARSE, DENSE_ONCE, DENSE = range(3)
+
+
+class Iterate(NamedTuple):
+    """The samples are reals, and everything is in units of `scale`."""
+
+    storage: Array  # of one entry
+    dense: Array
+    c: Array
+    misfit: Array
+    tail: Array
+    work: Array
+    scale: float
 
 
 class Selection(NamedTuple):
@@ -92,39 +113,115 @@ def reselect_dense(
     return change, size + squared_norm(fresh, count)
 
 
-@kernel
-def select_next(
-    dense: Array | None, pull: Array, selection: Selection, coefficients: tuple[float, ...]
-) -> tuple[float, float]:
-    c1, _, c3, c4, c5 = coefficients
-    if dense is None:
-        return reselect(pull, selection)
-    return reselect_dense(dense, pull, selection, c3, c4 / c1, c4 + c5)
+@helper
+def write_pull(weight: float, iterate: Iterate, first: int, count: int) -> None:
+    """To `work`, these samples of what the stored part of x lacks to x − weight·A*ρ."""
+    work, misfit, tail = iterate.work, iterate.misfit[first:], iterate.tail[first:]
+    of_misfit, of_tail = like(work, weight), like(work, iterate.storage[0] == SPARSE)
+    for i in range(count):
+        work[i] = of_tail * tail[i] - of_misfit * misfit[i]
 
 
-@kernel
-def track_measurements(
-    image: Array, c: Array, misfit: Array, tail: Array, c3: float, c4: float, c5: float
-) -> tuple[float, float]:
-    """Given Aa⁺, advance ρ (`misfit`) and q (`tail`); all as reals.
+@helper
+def select_next(runs: Array, pull: Array, iterate: Iterate, selection: Selection) -> None:
+    """Make the next a. Starts the sums of squares in `runs`, which `finish` turns into norms."""
+    run = runs[0]
+    if iterate.storage[0] == SPARSE:
+        run.change, run.size = reselect(pull, selection)
+    else:
+        weights = run.c3, run.c4 / run.c1, run.c4 + run.c5
+        run.change, run.size = reselect_dense(iterate.dense, pull, selection, *weights)
+    run.normal = run.cosine = 0.0
 
-    For an iterate x = a + A*q, returns what that adds to ‖Δa‖² for ‖Δx‖², and to ‖a⁺‖² for ‖x⁺‖².
-    """
-    of_image, to_tail, of_misfit, change, size = like(c, c3), like(c, -c4), like(c, c5), 0.0, 0.0
-    for i in range(c.size):
+
+@helper
+def track_measurements(runs: Array, iterate: Iterate, first: int, count: int) -> None:
+    """Given these samples of Aa⁺ in `work`, advance ρ and q, and add what they do to the sums."""
+    run, image, c = runs[0], iterate.work, iterate.c[first:]
+    misfit, tail = iterate.misfit[first:], iterate.tail[first:]
+    normal = product = change = size = 0.0
+    for i in range(count if run.measures == ANGLE else 0):
+        normal += inner(misfit[i], misfit[i])
+        product += inner(misfit[i], image[i] - c[i])
+    run.normal += normal
+    run.cosine += product
+    of_image, to_tail, of_misfit = like(c, run.c3), like(c, -run.c4), like(c, run.c5)
+    for i in range(count):
         new_tail = to_tail * misfit[i]
         new_misfit = of_image * (image[i] - c[i]) + of_misfit * misfit[i]
         tail_step, misfit_step = new_tail - tail[i], new_misfit - misfit[i]
         tail[i], misfit[i] = new_tail, new_misfit
         change += inner(tail_step, misfit_step + misfit_step - tail_step)
         size += inner(new_tail, image[i] + image[i] + new_tail)
-    return change, size
+    if iterate.storage[0] == SPARSE:
+        run.change += change
+        run.size += size
 
 
-@kernel
-def distance_to_sparse(y: Array, s: int, ranking: int, found: Array, keys: Array) -> float:
-    """‖top_s(y) − y‖, destroying `y`."""
-    count, _ = select(y, None, s, ranking, 0.0, found, keys)
+@helper
+def finish(runs: Array, iterate: Iterate, selection: Selection) -> None:
+    run, scale = runs[0], iterate.scale
+    # As x⁺ − x = c₃(a − y) + (c₅ − 1)(x − y). Terms that cancel can leave a tiny negative sum.
+    back = run.c5 - 1
+    apart = np.sqrt(abs(run.change - back * (2 * run.c3 * run.cosine + back * run.normal))) / run.c3
+    normal = np.sqrt(run.normal)
+    run.cosine = run.cosine / (normal * apart) if normal * apart > 0 else 0.0
+    run.normal, run.apart = scale * normal, scale * apart
+    run.change, run.size = scale * np.sqrt(abs(run.change)), scale * np.sqrt(abs(run.size))
+    run.answer_size = scale * np.sqrt(squared_norm(selection.values, selection.counts[0]))
+    if iterate.storage[0] == DENSE_ONCE:
+        iterate.storage[0] = SPARSE
+
+
+@addressable
+def matrix_step(
+    runs: Array, iterate: Iterate, selection: Selection, buffers: tuple[Array, ...], adjoint: Any
+) -> None:
+    """`image` is `work` in the signal's dtype, and the call `adjoint` writes A*·image to `pull`."""
+    (pull, image, columns), count = buffers, iterate.c.size
+    first = count - count  # Not a literal, for which Numba would compile the helpers anew.
+    write_pull(runs[0].c1, iterate, first, count)
+    call_c(adjoint)
+    select_next(runs, pull, iterate, selection)
+    combine_columns(columns, selection.indices, selection.values, selection.counts[0], image)
+    track_measurements(runs, iterate, first, count)
+    finish(runs, iterate, selection)
+
+
+@addressable
+def sparse_gap(runs: Array, iterate: Iterate, selection: Selection, y: Array, adjoint: int) -> None:
+    """`adjoint` is the handle of what writes A*·work to `y`."""
+    write_pull(np.float64(1), iterate, iterate.c.size - iterate.c.size, iterate.c.size)
+    call(adjoint, (runs,))
+    indices, values, counts, ranking, _, found, keys, _ = selection
+    for k in range(counts[0] if iterate.storage[0] == SPARSE else 0):
+        y[indices[k]] += values[k]
+    for i in range(0 if iterate.storage[0] == SPARSE else y.size):
+        y[i] += iterate.dense[i]
+    count, _ = select(y, None, values.size, ranking, 0.0, found, keys)
     for k in range(count):
         y[found[k]] -= kept_value(y, None, found[k], ranking)
-    return np.sqrt(squared_norm(y, y.size))
+    runs[0].gap = iterate.scale * np.sqrt(squared_norm(y, y.size))
+
+
+@addressable
+def matrix_adjoint(runs: Array, adjoint: Any) -> None:
+    call_c(adjoint)
+
+
+@addressable
+def keep_sparse(runs: Array, iterate: Iterate, now: Any, kept: Any, tail: Array) -> None:
+    """Keep a, and the tail of its projection, c − Aa. After a T_λ step, that is q − ρ."""
+    for part in range(len(now)):
+        copy(now[part], kept[part])
+    for i in range(tail.size):
+        tail[i] = iterate.tail[i] - iterate.misfit[i]
+
+
+@addressable
+def go_back_sparse(runs: Array, iterate: Iterate, now: Any, kept: Any, tail: Array) -> None:
+    """x ← the projection of the kept a. `now` and `kept` are its arrays, as bytes."""
+    for part in range(len(now)):
+        copy(kept[part], now[part])
+    copy(tail, iterate.tail)
+    fill(iterate.misfit, 0.0)

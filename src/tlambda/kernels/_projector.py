@@ -1,45 +1,74 @@
-"""The projection on Fourier samples, for other people's compiled loops."""
+"""Any set's projection, for other people's compiled loops."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
-from tlambda._types import Array
-from tlambda.kernels._fftw import execute
-from tlambda.kernels._fourier_view import Transforms, adjoint, subtract_samples
-from tlambda.kernels._jit import kernel
+from tlambda._types import Array, DType
+from tlambda.kernels._address import Bound, call
+from tlambda.kernels._jit import by_type, kernel
 
 
 class Projector(NamedTuple):
-    """What `Affine.projector` returns. Its fields are private."""
+    """What a set's `projector` returns. Its fields are private."""
 
-    plans: Transforms
-    c: Array  # as reals
-    misfit: Array
-    layout: tuple[int, int]
+    handle: int
+    staging: Array  # for x and out, where they cannot be passed as they are
 
     def __reduce__(self) -> Any:
-        raise TypeError("a projector holds this process's plans: pickle or copy its Affine instead")
+        raise TypeError(
+            "a projector holds this process's plans: pickle or copy a set such as Affine instead"
+        )
 
     def __repr__(self) -> str:
-        return f"<Fourier projector for {self.plans.signal.dtype} signals>"
+        return f"<projector for {self.staging.shape[1]} entries of {self.staging.dtype}>"
+
+
+class _Owning:
+    """Lets an array keep something alive, as kernels take nothing but arrays and numbers."""
+
+    def __init__(self, array: Array, kept: object) -> None:
+        self.__array_interface__, self._kept = array.__array_interface__, (array, kept)
+
+
+def new_projector(bound: Bound, size: int, dtype: DType) -> Projector:
+    return Projector(bound.handle, np.asarray(_Owning(np.empty((2, size), dtype), bound)))
+
+
+def _is_like(point: Array, staging: Array) -> bool:
+    return point.dtype == staging.dtype and point.flags.c_contiguous
+
+
+@by_type(_is_like)
+def _compiled_is_like(point: Any, staging: Any) -> Any:
+    answer = isinstance(point, types.Array) and (point.dtype, point.layout) == (staging.dtype, "C")
+    return lambda point, staging: answer
+
+
+@kernel
+def project(projector: Projector, x: Array, out: Array) -> None:
+    """Write the projection of `x` to `out`, which may be `x`.
+
+    `projector` comes from a set's `projector(shape, dtype)`, and serves one thread at a time. The
+    arrays have that dtype, and that shape or are flat. Code that calls this is compiled once for
+    all sets.
+    """
+    handle, staging = projector
+    if x.size != staging.shape[1] or out.size != staging.shape[1]:
+        raise ValueError("x and out must have the size that the projector was made for")
+    bytes_apart = abs(np.intp(x.ctypes.data) - np.intp(out.ctypes.data))
+    if _is_like(x, staging) and _is_like(out, staging) and bytes_apart >= x.size * x.itemsize:
+        call(handle, (x, out))
+        return
+    for i, index in enumerate(np.ndindex(x.shape)):
+        staging[0, i] = x[index]
+    call(handle, (staging[0], staging[1]))
+    for i, index in enumerate(np.ndindex(out.shape)):
+        out[index] = staging[1, i]
 
 
 @kernel
 def project_fourier(projector: Projector, x: Array, out: Array) -> None:
-    """Write the nearest signal to `x` that has the measured Fourier samples to `out`.
-
-    `projector` comes from `Affine.projector`, and serves one thread at a time. The arrays are
-    flat signals of its dtype, and `out` may be `x`.
-    """
-    plans, c, misfit, (width, pitch) = projector
-    for line in range(x.size // width):
-        for i in range(width):
-            plans.signal[np.uint64(line * pitch + i)] = x[np.uint64(line * width + i)]
-    execute(plans.forward)
-    subtract_samples(plans, False, c, misfit)
-    adjoint(plans, misfit)
-    for line in range(x.size // width):
-        for i in range(width):
-            at = np.uint64(line * width + i)
-            out[at] = x[at] + plans.signal[np.uint64(line * pitch + i)]
+    """Another name for `project`."""
+    project(projector, x, out)

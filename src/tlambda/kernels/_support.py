@@ -5,15 +5,6 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import inner
-from tlambda.kernels._select import POSITIVE_PART, kept_value
-
-
-@kernel
-def project_support(x: Array, mask: Array, ranking: int, out: Array) -> None:
-    for i in range(x.size):
-        value = kept_value(x, None, i, ranking)
-        barred = ranking == POSITIVE_PART and value.real < 0
-        out[i] = value if mask[i] and not barred else 0
 
 
 @kernel

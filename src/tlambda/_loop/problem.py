@@ -1,0 +1,148 @@
+"""Two operators and the space that they act on: which step serves them, and the verdict."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tlambda import _checks
+from tlambda._loop import verdict
+from tlambda._loop.sparse_affine import SparseAffine
+from tlambda._loop.step import Step
+from tlambda._loop.two_sets import TwoSets
+from tlambda._machine import require_memory
+from tlambda._operators.dense_frame import DenseFrame
+from tlambda._operators.fourier_frame import FourierFrame
+from tlambda._operators.frame import InnerSolveError
+from tlambda._result import Result, Status
+from tlambda._sets.affine import Affine
+from tlambda._sets.base import Set
+from tlambda._sets.maps import Binder, Kind, check_operator, kind_of
+from tlambda._sets.sparse import Sparse
+from tlambda._types import Array, DType, Shape
+from tlambda.kernels._loop import RUN
+
+_BUFFERS = 7  # of the signal's size: four in a step, one for a transform, two in the result
+_LOST = (Status.NON_FINITE, Status.INNER_SOLVE_FAILED)
+
+
+class Problem:
+    """`kind` says whether both operators are projections, as far as that has shown."""
+
+    def __init__(self, outer: Any, inner: Any, shape: Shape, dtype: DType, tau: float) -> None:
+        require_memory(_BUFFERS * math.prod(shape) * dtype.itemsize, f"a solve of shape {shape}")
+        self.outer, self.inner, self.shape, self.dtype, self.tau = outer, inner, shape, dtype, tau
+        self.kind, self._binder = max(kind_of(outer), kind_of(inner)), Binder(dtype, tau)
+
+    @property
+    def least_rtol(self) -> float:
+        return self._binder.rtol
+
+    def fused_frame(self) -> FourierFrame | DenseFrame | None:
+        """The inner set's frame, if the fused step serves this pair."""
+        # Exact types, as a subclass may project in its own way.
+        if type(self.outer) is Sparse and self.outer._axis is None and type(self.inner) is Affine:
+            frame = self.inner._frame(self.dtype)
+            if isinstance(frame, FourierFrame | DenseFrame) and frame.dtype == self.dtype:
+                return frame
+        return None
+
+    def new_step(self, x0: Array | None) -> Step:
+        """`x0` is None for zero."""
+        if (frame := self.fused_frame()) is None:
+            return self.two_sets(x0)
+        return SparseAffine(
+            frame, self.inner._samples(frame), self.outer.s, self.outer._ranking, x0
+        )
+
+    def two_sets(self, x: Array | None, a: Array | None = None, private: bool = False) -> TwoSets:
+        outer = self._binder.bind("outer", self.outer, self.shape, private=private)
+        inner = self._binder.bind("inner", self.inner, self.shape, private=private)
+        step = TwoSets(outer, inner, self.shape, self.dtype)
+        if x is not None:
+            step.x[...] = x.reshape(self.shape)
+        if a is not None:
+            step.a[...] = a.reshape(self.shape)
+        return step
+
+    def apply_outer(self, x: Array) -> Array:
+        answer = np.empty(self.shape, self.dtype)
+        self._binder.bind("outer", self.outer, self.shape)(np.ascontiguousarray(x), answer)
+        return answer
+
+    def _measured(self, step: Step) -> Any:
+        """The record of `kernels._two_sets.judge`; or None if an operator failed on the way."""
+        runs = np.zeros(1, RUN)
+        if self.kind == Kind.PROJECTION:
+            with contextlib.suppress(InnerSolveError):
+                step.judge(runs, False)
+                return runs[0]
+            return None
+        # These are no points of the iteration, so a function need not be ready for them.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            step.judge(runs, self.kind == Kind.UNKNOWN)
+            return runs[0]
+        return None
+
+    def probe(self, iterate: Callable[[], Array]) -> None:
+        """See whether an operator of unknown kind shows itself as a prox map at this point."""
+        if self.kind != Kind.UNKNOWN:
+            return
+        x = iterate()
+        if (run := self._measured(self.two_sets(x, x))) is not None:
+            size = max(run["answer_size"], run["distance"])
+            if run["drift"] > verdict.allowed_distance(size, 0.0, 0.0, self.least_rtol):
+                self.kind = Kind.PROX
+
+    def judge(self, result: Result, step: Step, atol: float, rtol: float) -> None:
+        """Set `gap` and `feasible`, and what the result's repr is to add."""
+        run = None if result.status in _LOST else self._measured(step)
+        if run is not None:
+            allowed = verdict.allowed_distance(
+                float(run["answer_size"]), atol, rtol, self.least_rtol
+            )
+            result.gap, result.feasible = float(run["gap"]), float(run["distance"]) <= allowed
+            if float(run["drift"]) > allowed:
+                self.kind = Kind.PROX
+        if self.kind == Kind.PROX:
+            result.gap = result.feasible = None
+            if result.status == Status.CONVERGED and (run is None or run["apart"] > allowed):
+                result._caution = verdict.ANOTHER_PROBLEM
+        elif run is not None and not result.feasible and result.status == Status.CONVERGED:
+            result._caution = verdict.NOT_FEASIBLE
+
+
+def starting_point(
+    operators: dict[str, Any], x0: ArrayLike | None
+) -> tuple[Array | None, Shape, DType]:
+    """Check the operators; return the start (None for zero) and the iterate's shape and dtype."""
+    for name, operator in operators.items():
+        check_operator(name, operator)
+    sets = {name: item for name, item in operators.items() if isinstance(item, Set)}
+    shapes = {name: item._shape for name, item in sets.items() if item._shape is not None}
+    if len(set(shapes.values())) > 1:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"the shapes of the sets disagree: {listed}")
+    shape = next(iter(shapes.values()), None)
+    if x0 is None:
+        if shape is None:
+            hints = [item._default_shape for item in sets.values() if item._default_shape]
+            shape = max(hints, key=lambda hint: (math.prod(hint), len(hint)), default=None)
+        if shape is None:
+            raise ValueError("x0 is needed, because no set fixes the shape of the iterate")
+        start = None
+        measured = any(item._data_dtype is not None for item in sets.values())
+        dtype: DType = np.dtype(np.float32 if measured else np.float64)
+    else:
+        start = _checks.array("x0", x0)
+        if start.size == 0:
+            raise ValueError("x0 is empty")
+        shape, dtype = start.shape if shape is None else shape, start.dtype
+        _checks.fits("x0", start.shape, shape, next(iter(shapes), "the iterate"))
+    for name, item in sets.items():
+        dtype = item._widened(dtype)
+        item._native_shape(f"the iterate for {name}", shape)
+    return None if start is None else start.astype(dtype, copy=False).reshape(shape), shape, dtype

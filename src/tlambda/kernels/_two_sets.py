@@ -1,0 +1,117 @@
+"""The formula as written, for two maps that are called by address.
+
+`buffers` has a row each for x, y, the reflected point and a, of which `size` reals are in use.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tlambda._types import Array
+from tlambda.kernels._address import addressable, call
+from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._loop import ANGLE, NOTHING
+from tlambda.kernels._scalars import like
+from tlambda.kernels._vectors import copy, distance, gain_for, peak
+
+X, Y, REFLECTED, A = range(1, 5)  # Row 0 keeps other threads' writes off their cache lines.
+# An operator that moves its own output by less than this share of its first move is a projection,
+# computed inexactly. A prox map moves it about as far again.
+_INEXACT = 1e-3
+
+
+@helper
+def _rows(buffers: Array, size: int) -> tuple[Array, Array, Array, Array]:
+    return buffers[X][:size], buffers[Y][:size], buffers[REFLECTED][:size], buffers[A][:size]
+
+
+@helper
+def _measure_angle(runs: Array, x: Array, y: Array, a: Array, gain: float) -> None:
+    normals = aparts = products = 0.0
+    for i in range(x.size):
+        normal, apart = gain * np.float64(x[i] - y[i]), gain * np.float64(a[i] - y[i])
+        normals += normal * normal
+        aparts += apart * apart
+        products += normal * apart
+    run, normal, apart = runs[0], np.sqrt(normals), np.sqrt(aparts)
+    run.normal, run.apart = normal / gain, apart / gain
+    run.cosine = products / (normal * apart) if normal * apart > 0 else 0.0
+
+
+@helper
+def _advance(runs: Array, x: Array, y: Array, a: Array, of: Any, gain: float) -> None:
+    changes = sizes = answers = 0.0
+    for i in range(x.size):
+        new = of[0] * a[i] + of[1] * y[i] + of[2] * x[i]
+        change, size = gain * np.float64(new - x[i]), gain * np.float64(new)
+        answer = gain * np.float64(a[i])
+        changes += change * change
+        sizes += size * size
+        answers += answer * answer
+        x[i] = new
+    run, unit = runs[0], 1 / gain
+    run.change, run.size = unit * np.sqrt(changes), unit * np.sqrt(sizes)
+    run.answer_size = unit * np.sqrt(answers)
+
+
+@addressable
+def two_sets_step(runs: Array, buffers: Array, size: int, outer: int, inner: int) -> None:
+    run, (x, y, reflected, a) = runs[0], _rows(buffers, size)
+    call(inner, (x, y))
+    of_y, of_x = like(x, run.c1), like(x, run.c2)
+    for i in range(x.size):
+        reflected[i] = of_y * y[i] + of_x * x[i]
+    call(outer, (reflected, a))
+    of = like(x, run.c3), like(x, run.c4), like(x, run.c5)
+    if run.measures == NOTHING:
+        for i in range(x.size):
+            x[i] = of[0] * a[i] + of[1] * y[i] + of[2] * x[i]
+        return
+    gain = gain_for(run.size if run.size > 0 else max(max(peak(x), peak(y)), peak(a)))
+    if run.measures == ANGLE:
+        _measure_angle(runs, x, y, a, gain)
+    _advance(runs, x, y, a, of, gain)
+
+
+@addressable
+def two_sets_gap(runs: Array, buffers: Array, size: int, outer: int, inner: int) -> None:
+    x, y, nearest, _ = _rows(buffers, size)
+    call(inner, (x, y))
+    call(outer, (y, nearest))
+    runs[0].gap = distance(y, nearest)
+
+
+@helper
+def _drift(operator: int, given: Array, output: Array, spare: Array) -> float:
+    moved = distance(given, output)  # First, as `spare` may be `given`.
+    call(operator, (output, spare))
+    drift = distance(output, spare)
+    return drift if drift > _INEXACT * moved else 0.0
+
+
+@kernel
+def judge(runs: Array, buffers: Array, size: int, outer: int, inner: int, probes: bool) -> None:
+    """Measure `gap`, `apart`, `distance` and `answer_size`; and if it `probes`, `drift`."""
+    run, (x, y, spare, a) = runs[0], _rows(buffers, size)
+    call(inner, (x, y))
+    run.apart = distance(a, y)
+    run.drift = _drift(inner, x, y, spare) if probes else 0.0
+    call(outer, (y, spare))
+    run.gap = distance(y, spare)
+    if probes:
+        run.drift = max(run.drift, _drift(outer, y, spare, y))
+    call(inner, (a, y))
+    run.distance = distance(a, y)
+    spare[0] = 0
+    run.answer_size = distance(a, spare[:1])
+
+
+@addressable
+def keep_answer(runs: Array, buffers: Array, kept: Array) -> None:
+    copy(buffers[A][: kept.size], kept)
+
+
+@addressable
+def go_back(runs: Array, buffers: Array, kept: Array, inner: int) -> None:
+    """x ← T₂ of the kept answer."""
+    call(inner, (kept, buffers[X][: kept.size]))
