@@ -213,6 +213,14 @@ def test_the_paper_command(command):
     assert Path("here/paper.png").stat().st_size > 10_000
 
 
+def test_the_paper_command_with_an_automatic_lambda(command, monkeypatch):
+    monkeypatch.setattr("tlambda._cli.plots.save", lambda *_, **__: None)
+    text = command("paper --size 64 --noise 0 --seed 2 --lam auto")[1]
+    first = next(line.split() for line in text.splitlines() if "consistent" in line)
+    assert (first[3], float(first[-1]) < 1e-9) == ("λ=auto", True)
+    assert "--lam must be in" in command("paper --lam 7")[2]
+
+
 def test_phase_from_centered_intensities(command):
     pattern = tl.problems.diffraction(48)
     counts = np.fft.fftshift(pattern.magnitudes**2)

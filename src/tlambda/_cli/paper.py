@@ -5,6 +5,7 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -33,18 +34,22 @@ def _timed(call: Callable[[], Outcome]) -> tuple[Outcome, float]:
     return call(), 1e3 * (time.perf_counter() - began)
 
 
-def run(options: Namespace) -> bool:
-    problem = problems.paper(options.seed, size=options.size, noise=options.noise)
-    picture = options.out / "paper.png"
+def _picture_path(folder: Path) -> Path | None:
     try:
-        options.out.mkdir(parents=True, exist_ok=True)
-        plots.check_plot_path(picture, replace=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        plots.check_plot_path(folder / "paper.png", replace=True)
     except ImportError as error:
         warnings.warn(f"no picture: {error}", stacklevel=1)
-        picture = None
+        return None
     except OSError as error:
-        raise ValueError(f"cannot write to {options.out}: {error.strerror}") from None
+        raise ValueError(f"cannot write to {folder}: {error.strerror}") from None
+    return folder / "paper.png"
 
+
+def run(options: Namespace) -> bool:
+    problem = problems.paper(options.seed, size=options.size, noise=options.noise)
+    chosen = None if options.lam is None else TLambda(options.lam)
+    picture = _picture_path(options.out)
     nonzeros = int(np.count_nonzero(problem.x))
     print(
         f"{options.size}×{options.size} signal, {nonzeros} non-zeros, {problem.b.size} "
@@ -60,7 +65,9 @@ def run(options: Namespace) -> bool:
         # Rounded away from the true count, so that small sizes keep both cases.
         s = -(-nominal * nonzeros // 328) if nominal > 328 else nominal * nonzeros // 328
         runs = histories[f"{case} (s = {s})"] = {}
-        for name, method in ((f"T_λ, λ={lam}", TLambda(lam)), (f"RAAR, β={beta}", RAAR(beta))):
+        ours = chosen or TLambda(lam)
+        methods = {f"T_λ, λ={ours.lam}": ours, f"RAAR, β={beta}": RAAR(beta)}
+        for name, method in methods.items():
             experiment = functools.partial(
                 solve, Sparse(s), fitting, x0, method=method, warmup=10, atol=1e-10, rtol=0
             )

@@ -4,7 +4,14 @@ import argparse
 from pathlib import Path
 
 SUMMARY = "run the experiment of Thao's paper"
-EPILOG = "example:\n  tlambda paper --noise 0"
+EPILOG = "examples:\n  tlambda paper --noise 0\n  tlambda paper --lam auto"
+
+
+def _lam(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or 'auto', not {text!r}") from None
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
@@ -16,6 +23,12 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         type=float,
         default=1e-4,
         help="relative Poisson noise (default 1e-4; 0 for none)",
+    )
+    add(
+        "--lam",
+        type=_lam,
+        metavar="VALUE",
+        help="T_λ's parameter, from 0 to 1, or 'auto' to let it choose (default: the paper's)",
     )
     add(
         "--out",
