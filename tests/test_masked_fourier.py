@@ -10,7 +10,6 @@ from reference import assert_close, random
 from strategies import seeds
 
 import tlambda as tl
-from tlambda._operators.masked_fourier import MaskedFourier
 
 shapes = st.sampled_from([(1, 7), (3, 12), (2, 5, 34), (2, 3, 4, 5)])
 
@@ -28,7 +27,7 @@ def as_matrix(masks, **options):
 @given(seeds, shapes, st.sampled_from(["backward", "ortho", "forward"]), st.booleans())
 def test_products_are_those_of_numpy(rng, shape, norm, inverse):
     masks, x, b = (random(rng, size, complex) for size in (shape, shape[1:], shape))
-    op = pickle.loads(pickle.dumps(MaskedFourier(masks, norm=norm, inverse=inverse)))
+    op = pickle.loads(pickle.dumps(tl.MaskedFourier(masks, norm=norm, inverse=inverse)))
     assert_close(op.forward(x), plain(masks, x, norm, inverse))
     assert np.vdot(op.forward(x), b) == pytest.approx(np.vdot(x, op.adjoint(b)))
     assert_close(op.adjoint(b.ravel()), op.adjoint(b))
@@ -36,7 +35,7 @@ def test_products_are_those_of_numpy(rng, shape, norm, inverse):
 
 
 def test_single_precision_stays_single(rng):
-    op = MaskedFourier(random(rng, (2, 8), np.float32))
+    op = tl.MaskedFourier(random(rng, (2, 8), np.float32))
     assert op.forward(random(rng, 8, np.float32)).dtype == np.complex64
     assert op.forward(random(rng, 8)).dtype == op.adjoint(random(rng, (2, 8))).dtype == complex
 
@@ -46,11 +45,11 @@ def test_the_affine_set_is_that_of_its_matrix(rng):
     masks[:, 0] = 0
     matrix = as_matrix(masks, inverse=True)
     wanted = x.ravel() - np.linalg.pinv(matrix) @ (matrix @ x.ravel() - b.ravel())
-    assert_close(tl.Affine(MaskedFourier(masks, inverse=True), b).project(x).ravel(), wanted)
+    assert_close(tl.Affine(tl.MaskedFourier(masks, inverse=True), b).project(x).ravel(), wanted)
 
 
 def test_it_serves_solve_and_recover(rng):
-    op, x = MaskedFourier(random(rng, (2, 6, 8), complex)), np.zeros((6, 8), complex)
+    op, x = tl.MaskedFourier(random(rng, (2, 6, 8), complex)), np.zeros((6, 8), complex)
     x[1, 2], x[4, 7] = 1j, -2
     assert_close(tl.solve(tl.Sparse(2), tl.Affine(op, op.forward(x))).x, x)
     assert_close(tl.recover(op, op.forward(x), 2).x, x)
@@ -62,4 +61,4 @@ def test_it_serves_solve_and_recover(rng):
 )
 def test_bad_masks_are_refused(masks, message):
     with pytest.raises(ValueError, match=f"masks .*{message}"):
-        MaskedFourier(masks)
+        tl.MaskedFourier(masks)

@@ -56,6 +56,7 @@ if _typing.TYPE_CHECKING:
     from tlambda._sets.geometry import Support as Support
     from tlambda._sets.l1 import L1 as L1
     from tlambda._sets.magnitude import FourierMagnitude as FourierMagnitude
+    from tlambda._sets.moduli import Magnitude as Magnitude
     from tlambda._sets.range import Range as Range
     from tlambda._sets.simplex import OneHot as OneHot
     from tlambda._sets.simplex import Simplex as Simplex
@@ -94,6 +95,7 @@ _HOMES = {
     "_sets.geometry": "Ball Box HalfSpace Sphere Support",
     "_sets.l1": "L1",
     "_sets.magnitude": "FourierMagnitude",
+    "_sets.moduli": "Magnitude",
     "_sets.range": "Range",
     "_sets.simplex": "OneHot Simplex",
     "_sets.sparse": "Sparse",

@@ -19,7 +19,10 @@ from tlambda._phase.center import locate
 from tlambda._phase.detector import counting_noise, marked, shift_error
 from tlambda._phase.pattern import recentered
 from tlambda._sets.magnitude import FourierMagnitude
+from tlambda._sets.moduli import Magnitude
 from tlambda._types import Array, Shape
+
+Masks = list[tuple[Source, Array]]
 
 _INVERTED = {
     "known": (
@@ -37,7 +40,7 @@ class Pattern:
     `noise` is the residual that the true image would have, or NaN if the values are not counts.
     """
 
-    measured: FourierMagnitude
+    measured: FourierMagnitude | Magnitude
     center: Array | None
     noise: float
 
@@ -55,37 +58,46 @@ class Patterns:
         drawn = [open_mask(options, "support")] if _names_a_support(options.support) else []
         self.paths: list[Path] = [source.path, *(mask.path for mask, _ in detector + drawn)]
         self.support = drawn[0][1] if drawn else None
-        layout = _layout(options, source, detector if options.crop else detector + drawn, drawn)
-        if not 1 <= len(layout.item) <= 3:
-            raise FileError(
-                f"{source.label} has shape {source.shape}, but a pattern has 1 to 3 dimensions; "
-                "for a stack, pass --batch-axis"
-            )
+        self.fingerprints: dict[str, str] = {}
+        layout, self.shape = self._arranged(source, detector, drawn)
         self._known = np.all([np.ones(layout.item, bool), *(mask for _, mask in detector)], axis=0)
         if not self._known.any():
             raise FileError("--bad-pixels leaves none of the pixels of --known")
-        self.shape = _cropped(layout.item, options.crop)
         if drawn and drawn[0][1].shape != self.shape:
             raise FileError(
                 f"{drawn[0][0].label} has shape {drawn[0][1].shape}, "
-                f"but after --crop the image has shape {self.shape}"
+                f"but {'after --crop ' * bool(options.crop)}the image has shape {self.shape}"
             )
         self._center = _stated_center(options, layout.item)
         self.rows = Stack(source, layout, lambda part: part)
         self.faults: dict[int, str] = {}
         self._marked: list[int] = []  # how many pixels, in each pattern that has some
         self._unsure: dict[int, str] = {}  # why, for each centre that is
-        self.fingerprints = {
+        self.fingerprints |= {
             name: self.rows.digest(self._inspect),
             "known": digest(self._known if detector else None),
             "support": digest(self.support),
         }
         self._tell_of_faults()
         self.first_good = next(row for row in range(len(self.rows)) if row not in self.faults)
-        if not options.recenter:
+        self._check_centering()
+
+    def _arranged(self, source: Source, detector: Masks, drawn: Masks) -> tuple[Layout, Shape]:
+        """How the patterns are stored, and the shape of an image."""
+        options = self._options
+        layout = _layout(options, source, detector if options.crop else detector + drawn, drawn)
+        if not 1 <= len(layout.item) <= 3:
+            raise FileError(
+                f"{source.label} has shape {source.shape}, but a pattern has 1 to 3 dimensions; "
+                "for a stack, pass --batch-axis"
+            )
+        return layout, _cropped(layout.item, options.crop)
+
+    def _check_centering(self) -> None:
+        if not self._options.recenter:
             sizes, known = self._magnitudes(self.first_good)
             hints.warn_if_miscentered(
-                sizes.shape, np.flatnonzero(known), sizes[known], options.centered
+                sizes.shape, np.flatnonzero(known), sizes[known], self._options.centered
             )
 
     def _tell_of_faults(self) -> None:
@@ -212,12 +224,7 @@ def _measured(options: Namespace, flag: str) -> tuple[Source, Array]:
     return source, mask
 
 
-def _layout(
-    options: Namespace,
-    source: Source,
-    masks: list[tuple[Source, Array]],
-    drawn: list[tuple[Source, Array]],
-) -> Layout:
+def _layout(options: Namespace, source: Source, masks: Masks, drawn: Masks) -> Layout:
     """`masks` have the shape of one pattern, and a `drawn` support at least its dimensions."""
     if masks:
         owner, first = masks[0]

@@ -17,8 +17,9 @@ from tlambda._batches import Batch, Columns
 from tlambda._cli.cluster import dask_client, warn_if_idle
 from tlambda._cli.flags.phase import METHODS
 from tlambda._cli.messages import on_terminal
+from tlambda._cli.operator_patterns import patterns_of
 from tlambda._cli.outputs import Outputs
-from tlambda._cli.patterns import Pattern, Patterns
+from tlambda._cli.patterns import Pattern
 from tlambda._cli.phase_plot import draw_retrieval, draw_retrievals
 from tlambda._files import bart
 from tlambda._files.results import Outline
@@ -34,16 +35,18 @@ from tlambda._result import Status
 from tlambda._sets.base import Set
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
+from tlambda._sets.moduli import Magnitude
 from tlambda._sets.sparse import Sparse
 from tlambda._types import Array
 
 _WITH_PARAMETER: dict[str, Callable[[float], _methods.Method]] = {
     "tlambda": _methods.TLambda,
     "raar": _methods.RAAR,
+    "gap": _methods.GAP,
     "rrr": _methods.RRR,
     "hio": _methods.HIO,
 }
-_STARTS_WITHOUT_SUPPORT = 4
+_STARTS_TO_COMPARE = 4
 # A start needs no second if the next has so many times its error, or on noisy data so much more.
 _CLEAR_RATIO, _CLEAR_GAP = 3, 0.1
 # True images came within 1.3 times the counting noise. A residual below the floor hardly shows in
@@ -62,16 +65,18 @@ class _Retriever:
     support: Array | None
     workers: int  # for the starts
 
-    def plan(self, measured: FourierMagnitude) -> Plan:
+    def plan(self, measured: FourierMagnitude | Magnitude) -> Plan:
         options, mask = self.options, self.support
         kind = {"real": options.real, "nonneg": options.nonneg}
-        constraint: Set
+        constraint: Set | None = None
         if options.sparsity is not None:
             constraint = Sparse(options.sparsity, **kind)
-        else:
-            constraint = Support(
-                autocorrelation_support(measured) if mask is None else mask, **kind
-            )
+        elif mask is not None:
+            constraint = Support(mask, **kind)
+        elif isinstance(measured, FourierMagnitude):
+            constraint = Support(autocorrelation_support(measured), **kind)
+        elif options.nonneg or (options.real and options.masks):  # A matrix can itself be real.
+            constraint = Support(np.ones(measured._shape, bool), **kind)
         return checked_plan(
             measured,
             constraint,
@@ -110,10 +115,12 @@ class _Retrievals(Batch):
         if options.sparsity is not None and (options.shrinkwrap or options.threshold is not None):
             raise ValueError("--shrinkwrap and --threshold only go with --support, not --sparsity")
         fixed = None if options.threshold is None else Shrinkwrap(threshold=options.threshold)
-        self.patterns = patterns = Patterns(options)
-        self.needs_support = options.sparsity is None and patterns.support is None
+        self.patterns = patterns = patterns_of(options)
+        has_operator = bool(options.matrix or options.masks)
+        is_free = options.sparsity is None and patterns.support is None
+        self.needs_support = is_free and not has_operator
         if options.starts is None:
-            options.starts = _STARTS_WITHOUT_SUPPORT if self.needs_support else 1
+            options.starts = _STARTS_TO_COMPARE if is_free or has_operator else 1
         _checks.integer("--starts", options.starts, 1)
         self.options, self.total = options, len(patterns.rows)
         super().__init__(workers if self.total >= workers else 1, None)
@@ -148,6 +155,8 @@ def _method(options: Namespace) -> _methods.Method | list[Stage] | None:
 
 
 def _one_method(text: str) -> _methods.Method:
+    if text.lower() in ("auto", "tlambda:auto"):
+        return _methods.TLambda("auto")
     name, _, value = text.lower().partition(":")
     if _checks.choice("--method", name, METHODS) not in _WITH_PARAMETER:
         if value:
@@ -191,8 +200,8 @@ def _fault(
         return "the search diverged"
     if row["status"] == Status.UNDERDETERMINED:
         return (
-            "the support does not constrain the image, so noise would fit as well; give a tighter "
-            "one or a higher --threshold, and check --known"
+            "there are too few measurements: the support does not constrain the image, so noise "
+            "would fit as well; give a tighter one or a higher --threshold, and check --known"
         )
     if goal and row["status"] != Status.GOAL_REACHED:
         return "it did not reach --goal; raise --max-iter or --starts"
@@ -236,10 +245,10 @@ def _summary(result: PhaseResult, pattern: Pattern, as_json: bool) -> dict[str, 
         "status": str(result.status),
         "iterations": result.iterations,
         "residual": result.error,
-        "share": result.share,
     }
-    if not math.isnan(pattern.noise):
-        summary["noise"] = pattern.noise
+    for name, value in (("share", result.share), ("noise", pattern.noise)):
+        if not math.isnan(value):
+            summary[name] = value
     if pattern.center is not None:
         place = (pattern.center.round(2) + 0).tolist()
         summary["center"] = place if as_json else ",".join(f"{at:g}" for at in place)
@@ -267,14 +276,15 @@ def run(options: Namespace) -> bool:
     began = time.perf_counter()
     first = patterns.read(patterns.first_good)
     plan = batch.solver.plan(first.measured)  # For a stack too, to refuse bad flags at once.
-    if is_real and (asymmetry := asymmetry_warning(first.measured, "--recenter")):
+    is_symmetric = is_real and isinstance(first.measured, FourierMagnitude)
+    if is_symmetric and (asymmetry := asymmetry_warning(first.measured, "--recenter")):
         warnings.warn(asymmetry, stacklevel=1)
     if patterns.rows.is_batch:
         return _run_stack(batch, outputs, began)
 
     warn_if_idle(options.scheduler)
     patterns.warn_of_unsure_centers()
-    if first.measured._measured_norm == 0:
+    if plan.model.norm == 0:
         raise ValueError("what --crop leaves of the pattern is zero; check its centre")
     result = batch.solver.retrieve(plan, progress=on_terminal())
     outputs.save(arrays := _arrays(result, first))

@@ -10,15 +10,19 @@ from tlambda._phase.consensus import AGREEING
 from tlambda._phase.result import PhaseResult
 from tlambda._result import Status
 from tlambda._sets.magnitude import FourierMagnitude
+from tlambda._sets.moduli import Magnitude
 from tlambda._types import Array
 
 _DECADES = 5
-_MOST_IMAGES = 4
+_MOST_IMAGES, _MOST_DOTS = 4, 20_000
 _DIM = 0.05  # of the peak: below it a phase means little
 
 
-def draw_retrieval(figure: Any, measured: FourierMagnitude, result: PhaseResult) -> None:
+def draw_retrieval(
+    figure: Any, measured: FourierMagnitude | Magnitude, result: PhaseResult
+) -> None:
     is_compared, is_complex = not math.isnan(result.agreement), result.x.dtype.kind == "c"
+    is_pattern = isinstance(measured, FourierMagnitude)
     figure.set_size_inches(5 * (2 + is_complex), 4.3 * (1 + is_compared))
     panels = figure.subplots(1 + is_compared, 2 + is_complex, squeeze=False)
     note = f"residual {result.error:.3g}"
@@ -31,9 +35,12 @@ def draw_retrieval(figure: Any, measured: FourierMagnitude, result: PhaseResult)
         images[f"average of {result.good_starts.sum()} of {result.errors.size} starts"] = (
             result.average
         )
-        _draw_prtf(panels[1, 0], result)
+        (_draw_prtf if is_pattern else _draw_starts)(panels[1, 0], result)
     figure.suptitle(note)
-    _draw_pattern(panels[0, 0], measured)
+    if isinstance(measured, FourierMagnitude):
+        _draw_pattern(panels[0, 0], measured)
+    else:
+        _draw_fit(panels[0, 0], measured, result.x)
     view = {} if result.support is None else _around_the_object(result.x)
     for row, (title, image) in zip(panels, images.items(), strict=True):
         image = np.nan_to_num(image, posinf=0, neginf=0)
@@ -95,6 +102,19 @@ def _draw_pattern(axes: Any, measured: FourierMagnitude) -> None:
         sizes, known, title = sizes[..., middle], known[..., middle], f"{title}, middle slice"
     decades = np.log10(np.maximum(sizes / (sizes.max() or 1), 10.0**-_DECADES))
     _draw(axes, np.ma.masked_where(~known, decades), title, cmap="viridis")
+
+
+def _draw_fit(axes: Any, measured: Magnitude, x: Array) -> None:
+    given, found = measured._compared(np.nan_to_num(x, posinf=0, neginf=0))
+    every = 1 + given.size // _MOST_DOTS
+    axes.plot(given[::every], found[::every], ".", markersize=3)
+    axes.axline((0, 0), slope=1, color="gray", linestyle=":")
+    axes.set(title="magnitudes", xlabel="measured", ylabel="of the best image")
+
+
+def _draw_starts(axes: Any, result: PhaseResult) -> None:
+    _draw_by_pattern(axes, result.errors, ~result.good_starts, "relative residual")
+    axes.set(title="the starts, with crosses for the worse ones", xlabel="start")
 
 
 def _draw_phases(axes: Any, x: Array) -> None:

@@ -14,7 +14,7 @@ from tlambda._operators.frame import Frame
 from tlambda._operators.grid import NORMS, Grid, norm_gain, shared_grid
 from tlambda._operators.matrix import Matrix
 from tlambda._scratch import ThreadScratch
-from tlambda._types import Array, DType, Shape, complex_dtype
+from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
 
 
 class MaskedFourier(Operator):
@@ -49,6 +49,7 @@ class MaskedFourier(Operator):
         gain = norm_gain(norm, size)
         self._factor = (1 / gain if inverse else gain) / math.sqrt(size)  # FFTW does not scale.
         self._grids: dict[DType, Grid] = {}
+        self._tables: dict[DType, tuple[Array, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {"norm": self._norm, "inverse": self._inverse}
@@ -82,6 +83,17 @@ class MaskedFourier(Operator):
         """Held here, as shared grids live only while something uses them."""
         grid = self._grids.get(dtype)
         return grid or self._grids.setdefault(dtype, shared_grid(self._shape, dtype, "complex"))
+
+    def _balanced(self, dtype: DType) -> tuple[Array, Array]:
+        """For `kernels._masked_range`: masks with unit columns, as rows, and the two scales."""
+        if dtype not in self._tables:
+            root, norms = math.sqrt(self._column_norms.size), self._column_norms
+            inverse = np.divide(1, norms, out=np.zeros(norms.shape), where=norms > 0)
+            masks = self._masks * (inverse * (self._factor * root))
+            scales = np.reshape([inverse / root, norms / root], (2, -1)).repeat(2, axis=1)
+            rows = masks.reshape(len(masks), -1, self._shape[-1])
+            self._tables[dtype] = rows.astype(dtype), scales.astype(real_dtype(dtype))
+        return self._tables[dtype]
 
     def _forward(self, x: Array) -> Array:
         b = np.empty(self._data_shape, np.promote_types(self._dtype, x.dtype))

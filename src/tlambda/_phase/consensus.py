@@ -1,13 +1,12 @@
 """The best start, the average of the good ones and their agreement, in constant memory."""
 
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from tlambda import _scaling
-from tlambda._phase.align import best_move
+from tlambda._phase.model import Model, ring_frequencies
 from tlambda._phase.plan import Plan
 from tlambda._phase.result import PhaseResult
 from tlambda._phase.shrinkwrap import handicapped
@@ -24,17 +23,17 @@ AGREEING = 0.98  # the correlation of two images that differ by a fifth
 
 @dataclass
 class _Sum:
-    """Over some starts, aligned: their spectra, their phases as unit numbers, and their norms."""
+    """Over some starts, aligned: their coefficients, those over their moduli, and their norms."""
 
-    spectra: Array
+    coefficients: Array
     phases: Array
     count: int
     norms: float
     squared_norms: float
 
-    def add(self, other: "_Sum", is_real: bool) -> None:
-        move = best_move(other.spectra, self.spectra, is_real)
-        self.spectra += move(other.spectra)
+    def add(self, other: "_Sum", model: Model, is_real: bool) -> None:
+        move = model.best_move(other.coefficients, self.coefficients, is_real)
+        self.coefficients += move(other.coefficients)
         self.phases += move(other.phases)
         self.count += other.count
         self.norms += other.norms
@@ -44,7 +43,7 @@ class _Sum:
     def agreement(self) -> float:
         """Σ⟨xᵢ, xⱼ⟩ / Σ‖xᵢ‖‖xⱼ‖ over all pairs."""
         most = self.norms**2 - self.squared_norms
-        overlap = _scaling.norm(self.spectra) ** 2 - self.squared_norms
+        overlap = _scaling.norm(self.coefficients) ** 2 - self.squared_norms
         return min(max(overlap / most, 0.0), 1.0) if most > 0 else math.nan
 
 
@@ -52,8 +51,8 @@ class Consensus:
     """Takes the starts' results in order."""
 
     def __init__(self, plan: Plan, starts: int) -> None:
-        self._plan, self._starts = plan, starts
-        self._scale = 1 / _scaling.gain(plan.magnitudes._measured_norm)
+        self._plan, self._model, self._starts = plan, plan.model, starts
+        self._scale = 1 / _scaling.gain(plan.model.norm)
         self._errors, self._iterations = np.empty(starts), np.empty(starts, np.int64)
         self._statuses = np.empty(starts, np.uint8)
         self._grades = np.empty((starts, 2), np.int64)
@@ -74,7 +73,7 @@ class Consensus:
         self._sums = {key: total for key, total in self._sums.items() if self._is_good(*key)}
         if self._starts > 1 and self._is_good(*key) and math.isfinite(score):
             if key in self._sums:
-                self._sums[key].add(self._alone(result), self._is_real)
+                self._sums[key].add(self._alone(result), self._model, self._is_real)
             else:
                 self._sums[key] = self._alone(result)
 
@@ -87,7 +86,7 @@ class Consensus:
         plan = self._plan
         if not math.isfinite(result.error):
             return math.inf
-        floor = plan.magnitudes._asymmetry if plan.is_real and self._starts > 1 else 0.0
+        floor = plan.model.least_real_misfit if plan.is_real and self._starts > 1 else 0.0
         avoidable = math.sqrt(max(result.error**2 - floor**2, 0.0))
         if not plan.shrinkwrap or result.support is None:
             return avoidable
@@ -98,9 +97,9 @@ class Consensus:
         return (tier == best_tier) & (grade < best_grade + _GOOD_GRADES)
 
     def _alone(self, result: PhaseResult) -> _Sum:
-        spectrum = np.fft.fftn(result.x / self._scale, norm="ortho")
-        norm = _scaling.norm(spectrum)
-        return _Sum(spectrum, np.sign(spectrum), 1, norm, norm**2)
+        coefficients = self._model.coefficients(result.x / self._scale)
+        norm = _scaling.norm(coefficients)
+        return _Sum(coefficients, np.sign(coefficients), 1, norm, norm**2)
 
     def result(self) -> PhaseResult:
         (*_, start), best = self._leaders[0]
@@ -113,32 +112,22 @@ class Consensus:
             return best
         total, *others = (self._sums[key] for key in sorted(self._sums))
         for other in others:
-            total.add(other, self._is_real)
+            total.add(other, self._model, self._is_real)
         if total.count > 1:
-            wanted = self._alone(best).spectra
-            mean = best_move(total.spectra, wanted, self._is_real)(total.spectra) / total.count
-            average = np.fft.ifftn(mean, norm="ortho") * self._scale
+            wanted = self._alone(best).coefficients
+            move = self._model.best_move(total.coefficients, wanted, self._is_real)
+            average = (
+                self._model.from_coefficients(move(total.coefficients) / total.count) * self._scale
+            )
             best.average[...] = average.real if self._is_real else average
         elif math.isfinite((runner_up := self._leaders[1][1]).error):
-            total.add(self._alone(runner_up), self._is_real)
+            total.add(self._alone(runner_up), self._model, self._is_real)
         else:
             return best
-        best.agreement, best.prtf = total.agreement, self._prtf(total)
+        moduli = np.abs(total.coefficients) * np.float64(self._scale / total.count)
+        best.agreement = total.agreement
+        best.prtf = self._model.prtf(moduli, np.abs(total.phases) / total.count)
         return best
-
-    def _prtf(self, total: _Sum) -> Array:
-        """On each ring, Σ|mean of the spectra with the measured magnitudes| / Σ magnitudes."""
-        sizes = self._plan.magnitudes._orthonormal / self._scale
-        sizes = np.where(sizes < 0, np.abs(total.spectra) / total.count, sizes).ravel()
-        shape = total.phases.shape
-        squares = functools.reduce(np.add.outer, [np.fft.fftfreq(n) ** 2 for n in shape])
-        frequencies = ring_frequencies(shape)
-        rings = np.rint(np.sqrt(squares) * max(shape)).astype(np.intp).ravel()
-        kept, measured = (
-            np.bincount(rings, weights, frequencies.size)[: frequencies.size]
-            for weights in (sizes * np.abs(total.phases).ravel() / total.count, sizes)
-        )
-        return np.divide(kept, measured, out=np.zeros(kept.size), where=measured > 0).clip(0, 1)
 
 
 def _tier(result: PhaseResult) -> int:
@@ -146,8 +135,3 @@ def _tier(result: PhaseResult) -> int:
     if result.status == Status.NON_FINITE or not math.isfinite(result.error):
         return 3
     return {Status.GOAL_REACHED: 0, Status.UNDERDETERMINED: 2}.get(result.status, 1)
-
-
-def ring_frequencies(shape: tuple[int, ...]) -> Array:
-    """In cycles a pixel, up to the edge of the pattern."""
-    return np.fft.rfftfreq(max(shape))

@@ -13,10 +13,12 @@ class PhaseResult(Result):
     Attributes
     ----------
     error
-        ‖|Fx| − magnitudes‖/‖magnitudes‖ over the known pixels.
+        ‖|Ax| − magnitudes‖/‖magnitudes‖ over the known ones, with A the transform or the `op`.
+    feasible
+        That error is only rounding. Noisy data never allows it.
     share
         The share of the power of x's image with the measured magnitudes that lies where `x` is
-        not zero: what `goal` is compared with.
+        not zero: what `goal` is compared with. NaN with an `op`.
     support
         The final mask, if the constraint is a `Support`.
     best_start
@@ -32,7 +34,7 @@ class PhaseResult(Result):
         only one is good. Below 0.98 they differ by over a fifth. NaN for a single start.
     prtf, prtf_frequencies
         The phase-retrieval transfer function of those same starts on rings of this many cycles
-        a pixel: 1 where they all have the same phases. NaN for a single start.
+        a pixel: 1 where they all have the same phases. NaN for a single start, and with an `op`.
     """
 
     best_start: int
@@ -52,4 +54,5 @@ class PhaseResult(Result):
 
     @property
     def _shown(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("error", "share") + ("agreement",) * (not math.isnan(self.agreement))
+        measured = (name for name in ("share", "agreement") if not math.isnan(getattr(self, name)))
+        return ("error", *measured)

@@ -21,15 +21,15 @@ from tlambda._phase.plan import Plan, checked_plan
 from tlambda._phase.result import PhaseResult  # Pickles of version 0.1.0 look for it here.
 from tlambda._phase.search import Search
 from tlambda._phase.shrinkwrap import Shrinkwrap
-from tlambda._sets.base import Set
 from tlambda._sets.magnitude import FourierMagnitude
+from tlambda._sets.moduli import Magnitude
 
 _BUFFERS_A_WORKER, _BUFFERS_TO_AVERAGE = 22, 24  # of the image's size
 
 
 def retrieve_phase(
-    magnitude_set: FourierMagnitude,
-    constraint: Set | None = None,
+    magnitude_set: FourierMagnitude | Magnitude,
+    constraint: Any = None,
     *,
     method: Method | Sequence[tuple[Method, int]] | None = None,
     x0: ArrayLike | None = None,
@@ -44,30 +44,30 @@ def retrieve_phase(
     workers: int | None = None,
     progress: bool = False,
 ) -> PhaseResult:
-    """Find an image that satisfies `constraint` and has the measured Fourier magnitudes.
+    """Find an image that satisfies `constraint` and has the measured magnitudes.
 
     Parameters
     ----------
     magnitude_set
-        The measurements.
+        The measurements: a `FourierMagnitude`, or a `Magnitude` with an `op`.
     constraint
-        Usually a `Support` or a `Sparse`; any of the package's sets will do. Without one, the
-        search begins on `autocorrelation_support`, and always uses shrinkwrap.
+        Usually a `Support` or a `Sparse`; any set, or object with ``project(x)``, will do. Without
+        one, the search for a Fourier pattern shrinkwraps from `autocorrelation_support`.
     method
-        One method, or pairs of a method and its steps, which repeat until `max_iter`. For a
-        `Support`, by default HIO, then T_λ with a falling λ, then error reduction. Otherwise
-        ``HIO(0.6)``.
+        One method, or pairs of a method and its steps, which repeat until `max_iter`. By default
+        ``TLambda("auto")``; but for a Fourier pattern on a `Support`, HIO, then T_λ with a falling
+        λ, then error reduction; and for one with a goal, ``HIO(0.6)``.
     x0
-        The first start's iterate. Any others are random.
+        The signal from which the first start begins. Any others are random.
     starts, seed
         The number of random starts, and their seed. Every start runs to its own end, and the
         same seed gives the same starts whatever `workers` is.
     goal
         End a run once more than this share of the power of the image with the measured
-        magnitudes lies on the support. It needs a `Support` or a `Sparse`.
+        magnitudes lies on the support. It needs a Fourier pattern, and a `Support` or a `Sparse`.
     max_iter
-        The most steps of each start: by default 1,000, 2,000 with shrinkwrap, those of a sequence
-        of methods, or 50,000 with a goal.
+        The most steps of each start: by default 1,000, 2,000 with shrinkwrap, 3,000 with an `op`,
+        those of a sequence of methods, or 50,000 with a goal.
     restart
         With a goal, a start draws new phases when it stalls or has not reached the goal in this
         many steps, and then waits a fifth longer. By default 1,000 for a `Sparse`; 0 is never.
@@ -89,7 +89,7 @@ def retrieve_phase(
     PhaseResult
         Of the start with the least error, among those that reached the goal if any did, and with
         a handicap for a looser support. Its `x` satisfies the constraint. The status is
-        `UNDERDETERMINED` if in every start that constraint was too loose to test the image.
+        `UNDERDETERMINED` if in every start the measurements were too few to test the image.
     """
     plan = checked_plan(
         magnitude_set,
@@ -106,9 +106,10 @@ def retrieve_phase(
     starts = _checks.integer("starts", starts, 1)
     workers, progress = min(worker_count(workers), starts), _checks.flag("progress", progress)
     rng = _checks.generator("seed", seed)
-    if magnitude_set._measured_norm == 0:
+    is_symmetric = plan.is_real and plan.model.is_pattern
+    if plan.model.norm == 0:
         warnings.warn("the pattern is zero at every known pixel: there is no image", stacklevel=2)
-    elif plan.is_real and (fault := asymmetry_warning(magnitude_set, "find_center locates it")):
+    elif is_symmetric and (fault := asymmetry_warning(plan.magnitudes, "find_center locates it")):
         warnings.warn(fault, stacklevel=2)
     return run_starts(plan, starts, rng, workers, progress)
 
@@ -122,9 +123,11 @@ def run_starts(
     abandoned: threading.Event | None = None,
 ) -> PhaseResult:
     """`abandoned` is that of a caller on another thread, who may lose interest."""
-    shape = plan.magnitudes._shape
+    shape = plan.model.shape
     buffers = _BUFFERS_A_WORKER * workers + _BUFFERS_TO_AVERAGE * (starts > 1)
-    needed = buffers * math.prod(shape) * plan.dtype.itemsize + 48 * starts
+    needed = (
+        buffers * max(math.prod(shape), plan.model.known_count) * plan.dtype.itemsize + 48 * starts
+    )
     require_memory(needed, f"{starts} start(s) on shape {shape}")
     seeds = rng.integers(2**63, size=starts)
     consensus = Consensus(plan, starts)

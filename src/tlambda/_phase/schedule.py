@@ -14,7 +14,7 @@ from tlambda._types import Array
 
 Stage = tuple[Method, int]
 
-_ROWS = 256  # of coefficients, worked out at a time and shared by the starts
+ROWS = 256  # of coefficients, worked out at a time and shared by the starts
 _ROAMING, _POLISHING = 0.4, 0.1  # shares of the default's steps
 _COOLING = (0.3, 0.6, 0.8, 1.0), (0.99, 0.96, 0.95, 0.7)  # shares of the steps between, and λ
 
@@ -28,16 +28,23 @@ class Schedule:
         self.period = self._firsts[-1]
         self._tables: dict[tuple[int, int], Array] = {}
 
+    def stage(self, done: int) -> tuple[Method, int, int]:
+        """After `done` steps: the next one's method, and the steps before and after its stage."""
+        stage = bisect.bisect(self._firsts, done % self.period) - 1
+        method, steps = self.stages[stage]
+        first = done - done % self.period + self._firsts[stage]
+        return method, first, first + steps
+
     def table(self, done: int) -> Array:
         """Rows of coefficients for some of the steps that follow the first `done`."""
         stage = bisect.bisect(self._firsts, done % self.period) - 1
-        part, row = divmod(done % self.period - self._firsts[stage], _ROWS)
+        part, row = divmod(done % self.period - self._firsts[stage], ROWS)
         if (table := self._tables.get((stage, part))) is None:
-            if len(self._tables) > _ROWS:
+            if len(self._tables) > ROWS:
                 self._tables.clear()
             method, steps = self.stages[stage]
-            numbers = range(part * _ROWS + 1, min((part + 1) * _ROWS, steps) + 1)
-            if any(map(callable, vars(method).values())):
+            numbers = range(part * ROWS + 1, min((part + 1) * ROWS, steps) + 1)
+            if method._is_scheduled:
                 table = np.array([method._coefficients(k) for k in numbers], np.float64)
             else:
                 table = np.full((len(numbers), 5), method._coefficients(1), np.float64)

@@ -9,13 +9,29 @@ from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
 from tlambda._operators.grid import NORMS, Grid, norm_gain, point_reflection, shared_grid
-from tlambda._sets.base import Set
-from tlambda._sets.binding import from_python
+from tlambda._sets.base import Set, real_points
+from tlambda._sets.binding import OwnTransform, for_complex_points
 from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
 from tlambda.kernels._address import Bound
-from tlambda.kernels._magnitude import impose_magnitudes
+from tlambda.kernels._magnitude import impose_on_packed, impose_on_spectrum, through_spectrum
 
-_FREE = -1.0
+FREE = -1.0  # as a target of the kernels
+
+
+def checked_magnitudes(name: str, values: ArrayLike, known: Any) -> tuple[Array, Array]:
+    """A copy with zeros where nothing was measured, and a mask of the other places."""
+    if known is not None and isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    given = _checks.array(name, values, finite=False, real=True)
+    mask = _checks.mask("known", np.ones(given.shape, bool) if known is None else known)
+    if mask.shape != given.shape:
+        raise ValueError(f"known has shape {mask.shape}, but {name} {given.shape}")
+    if known is not None and not mask.any():
+        raise ValueError("known is empty: no magnitude was measured")
+    sizes = np.where(mask, given, 0)
+    _checks.require(name, np.isfinite(sizes), "NaN or infinity at a known pixel")
+    _checks.require(name, sizes >= 0, "a negative value at a known pixel")
+    return sizes, mask
 
 
 class FourierMagnitude(Set):
@@ -48,26 +64,15 @@ class FourierMagnitude(Set):
         norm: str = "backward",
         centered: bool = False,
     ) -> None:
-        if known is not None and isinstance(magnitudes, np.ma.MaskedArray):
-            magnitudes = np.where(np.ma.getmaskarray(magnitudes), np.nan, magnitudes.data)
-        given = _checks.array("magnitudes", magnitudes, finite=False, real=True)
+        given, self._known = checked_magnitudes("magnitudes", magnitudes, known)
         if not 1 <= given.ndim <= 3 or given.size == 0:
             raise ValueError(f"magnitudes must have 1 to 3 dimensions, not shape {given.shape}")
-        self._known = _checks.mask("known", np.ones(given.shape, bool) if known is None else known)
-        if self._known.shape != given.shape:
-            raise ValueError(f"known has shape {self._known.shape}, but magnitudes {given.shape}")
-        if not self._known.any():
-            raise ValueError("known is empty: no magnitude was measured")
-        self._magnitudes = np.where(self._known, given, 0)
-        _checks.require(
-            "magnitudes", np.isfinite(self._magnitudes), "NaN or infinity at a known pixel"
-        )
-        _checks.require("magnitudes", self._magnitudes >= 0, "a negative value at a known pixel")
+        self._magnitudes = given
         self._real, self._centered = _checks.flag("real", real), _checks.flag("centered", centered)
         self._norm = _checks.choice("norm", norm, NORMS)
         self._shape = given.shape
         self._data_dtype = given.dtype if real else complex_dtype(given.dtype)
-        self._tables: dict[DType, tuple[Grid, Array, float]] = {}
+        self._tables: dict[DType, tuple[Grid, Array]] = {}
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         options = {"real": self._real, "norm": self._norm, "centered": self._centered}
@@ -89,7 +94,7 @@ class FourierMagnitude(Set):
     def _orthonormal(self) -> Array:
         """What the projection imposes, in the same terms; negative where free."""
         sizes, known = self._given
-        return _symmetric(sizes, known) if self._real else np.where(known, sizes, _FREE)
+        return _symmetric(sizes, known) if self._real else np.where(known, sizes, FREE)
 
     @functools.cached_property
     def _known_count(self) -> int:
@@ -124,35 +129,40 @@ class FourierMagnitude(Set):
         """The norm of a signal with these magnitudes and nothing at the free frequencies."""
         return _scaling.norm(np.maximum(self._orthonormal, 0))
 
-    def _table(self, dtype: DType) -> tuple[Grid, Array, float]:
+    def _table(self, dtype: DType) -> tuple[Grid, Array]:
+        """The grid, and the targets in the layout of the kernel that imposes them."""
         if dtype not in self._tables:
             grid = shared_grid(self._shape, dtype, "half" if self._real else "complex")
             # Neither transform scales, so the targets carry the inverse's 1/n.
-            n, width = math.prod(self._shape), grid.spectrum_shape[-1]
-            wanted = self._orthonormal[..., :width]
-            targets = np.zeros((*self._shape[:-1], grid.spectrum_pitch), real_dtype(dtype))
-            targets[..., :width] = np.where(wanted < 0, _FREE, wanted / math.sqrt(n))
-            typical = _scaling.power_of_two(np.maximum(targets, 0)) * n
-            self._tables[dtype] = grid, targets.ravel(), 1 / typical
+            sizes = self._orthonormal
+            wanted = np.where(sizes < 0, FREE, sizes / math.sqrt(sizes.size))
+            if self._real and self._shape[-1] % 2 == 0:
+                # X(−row, H − k) is the conjugate of X(row, H + k).
+                targets = wanted.reshape(-1, 2, self._shape[-1] // 2)
+            else:
+                width = grid.spectrum_shape[-1]
+                targets = np.zeros((*self._shape[:-1], grid.spectrum_pitch))
+                targets[..., :width] = wanted[..., :width]
+            self._tables[dtype] = grid, targets.astype(real_dtype(dtype))
         return self._tables[dtype]
 
     def _bind(self, shape: Shape, dtype: DType) -> Bound:
-        grid, targets, gain = self._table(real_dtype(dtype) if self._real else dtype)
-        free_factor = 1 / math.prod(shape)
-
-        def project(x: Array, out: Array) -> None:
-            transform = grid.transform()
-            transform.window[0] = x.real if self._real else x
-            transform.forward()
-            impose_magnitudes(transform.reals, targets, gain, free_factor)
-            transform.backward()
-            out[...] = transform.window[0]
-
-        return from_python(project, shape, dtype)
+        if self._real and dtype.kind == "c":
+            return for_complex_points(self._bind(shape, real_dtype(dtype)), shape, dtype)
+        (grid, targets), free_factor = self._table(dtype), 1 / math.prod(shape)
+        own = OwnTransform(grid)
+        reals, plans = own.transform.reals, tuple(plan.handle for plan in own.transform.plans)
+        if repacking := own.transform.repacking:
+            impose = Bound(impose_on_packed, repacking[:1], (repacking[1:], targets, free_factor))
+        else:
+            impose = Bound(impose_on_spectrum, (reals,), (targets.ravel(), free_factor))
+        rows = real_points(shape, dtype)[0].reshape(math.prod(shape[:-1]), -1)
+        parameters = reals.reshape(len(rows), -1), plans, impose.handle
+        return Bound(through_spectrum, (rows, rows), parameters, keeps=(own, impose))
 
 
 def _symmetric(sizes: Array, known: Array) -> Array:
     """The mean of what is known at each frequency and its opposite."""
     count = known.astype(np.float64) + point_reflection(known)
     total = sizes + point_reflection(sizes)
-    return np.divide(total, count, out=np.full(sizes.shape, _FREE), where=count > 0)
+    return np.divide(total, count, out=np.full(sizes.shape, FREE), where=count > 0)

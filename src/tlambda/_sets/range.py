@@ -9,9 +9,11 @@ from tlambda import _scaling
 from tlambda._lapack import prepared
 from tlambda._operators.base import Operator
 from tlambda._operators.frame import InnerSolveError
+from tlambda._operators.masked_fourier import MaskedFourier
 from tlambda._operators.matrix import Matrix, as_operator
 from tlambda._sets.base import Set, real_points
 from tlambda._sets.binding import from_python
+from tlambda._sets.masked_range import bind_masked_range
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, default_rtol, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._matrices import by_two_products
@@ -32,7 +34,8 @@ class Range(Set):
 
     def __init__(self, op: Any) -> None:
         self._op = as_operator(op)
-        self._shape = (self._op.n_measurements,)
+        is_stack = isinstance(self._op, MaskedFourier)
+        self._shape = self._op._data_shape if is_stack else (self._op.n_measurements,)
         self._bases: dict[DType, Array] = {}
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -46,6 +49,8 @@ class Range(Set):
 
     def _bind(self, shape: Shape, dtype: DType) -> Bound:
         op = self._op
+        if isinstance(op, MaskedFourier):
+            return bind_masked_range(op, dtype)
         is_dense = isinstance(op, Matrix) and op._is_dense
         if not is_dense and op.n_measurements * math.prod(op.signal_shape) > _MOST_CELLS_MADE_DENSE:
             return from_python(_OverTheReals(op, dtype).project, shape, dtype)

@@ -1,11 +1,8 @@
-"""The rule of `TLambda("auto")`, a hook that the loop calls after each step.
+"""The automatic λ: a hook that looks at a run every few steps. docs/theory.md explains it.
 
-Near a solution where the sets meet at an angle θ, the best λ is (1 − sin θ)/(1 + sin θ). A step
-shows θ as the angle between the normals x − y and r − a. The *search* trusts a share of that sine,
-and less while the gap ‖a − y‖ does not fall, so that λ nears 1 and the iterate explores.
-
-If the sets do not meet, that never ends. So the *polish* goes back to the best pair, and lowers λ
-until the iterate settles: a fixed point at any λ below 1 is a nearest pair.
+It *searches* with λ = (1 − g·sin θ)/(1 + g·sin θ), where θ is the angle between the sets and the
+*greed* g falls while the gap does not. If they do not meet, it goes back to the closest pair and
+*polishes* that, on a ladder of fixed λ.
 """
 
 import numpy as np
@@ -13,118 +10,137 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._address import addressable, call
 from tlambda.kernels._jit import helper
-from tlambda.kernels._loop import CONVERGED, GOING_ON
+from tlambda.kernels._loop import ANGLE, CONVERGED, GOING_ON, NORMS
+
+STEPS_A_LOOK = 4
+_FIRST_SINE = 0.5
+_MOST_GREED, _LEAST_GREED, _GREED_GAIN, _GREED_LOSS = 0.7, 0.005, 2.0, 0.7
+_PROGRESS = 0.85  # A gap that falls to this share of its mark has made progress at any angle.
+_MARK_CREEP = 1.05  # so that one lucky dip does not set the mark for good
+_ROUNDING = 1e-6  # A normal that is so much shorter than the gap has no direction.
+# A gap that has stayed within this share for half the run belongs to an iterate that only drifts.
+_STEADY, _FEWEST_STEADY_STEPS = 0.005, 50
+# The end of a run is kept for polishing: a share of it, or twice that up to so many steps.
+_RESERVED_SHARE, _RESERVED_STEPS, _SHORTEST_POLISHED = 0.2, 40, 20
+_CONVERGING_GREED, _CONVERGING_GAP = 0.28, 1.5  # A run that is converging is left alone.
+_TOP_RUNG, _RUNG_SPACING = 0.8, 1.5  # the first λ, and the factor on 1 − λ from one to the next
+_SETTLING = 8  # λ leaves time for the iterate to settle by this power of e
+_AS_CLOSE = 1.001
 
 # All zeros before the first step.
 RULE = np.dtype(
     [
-        ("age", np.int64),  # steps since the search began
-        ("sine", float),  # smoothed
-        ("trust", float),
-        ("mark", float),  # the gap to beat
-        ("best", float),  # the gap of the kept answer
-        ("level", float),  # about which the gap has stayed since `level_age`
-        ("level_age", np.int64),
-        ("deadline", np.int64),  # the `last_step` that the polish was planned for; 0 in the search
-        ("rung_start", np.int64),  # the ages between which the polish keeps its λ
-        ("rung_end", np.int64),
-        ("last_change", float),
-        ("end_margin", "S64"),
+        ("lam", float),
+        ("steps", np.int64),
+        ("sine", float),
+        ("greed", float),
+        ("mark", float),  # the gap against which progress is counted
+        ("closest", float),  # the gap of the pair that is kept
+        ("level", float),  # at which the gap has been since `level_step`
+        ("level_step", np.int64),
+        ("last_step", np.int64),  # of the run for which `reserve` holds
+        ("reserve", float),
+        ("is_polishing", np.int64),
+        ("rung_first", np.int64),
+        ("rung_last", np.int64),
+        ("change", float),  # at the last look
     ]
 )
 
-_STEPS_A_LOOK = 5  # Over fewer, the gap's own swings hide its trend.
-_SMOOTHING = 0.2
-_MOST_TRUST, _LEAST_TRUST, _DOUBT = 0.7, 0.005, 0.7  # The full sine explores too little.
-_PROGRESS, _FORGIVING = 0.85, 1.05  # of the mark: what a look must reach, and how fast it rises
-_STEADY, _FEWEST_STEADY_STEPS = 0.005, 50  # A gap so steady means that the iterate only drifts.
-_POLISH_SHARE, _SHORT_POLISH, _CONVERGING_TRUST = 0.2, 40, 0.28
-_FIRST_RUNG, _RUNG_RATIO, _SETTLING_STEPS = 0.8, 1.5, 10  # 1 − λ grows by that ratio.
-_AS_GOOD = 1.001
+
+@helper
+def _plan_run(runs: Array, rules: Array) -> None:
+    """A new run searches again."""
+    rule, length = rules[0], runs[0].last_step - runs[0].steps + 1.0
+    share = _RESERVED_SHARE * length
+    rule.reserve = share if share > _RESERVED_STEPS else np.fmin(2 * share, _RESERVED_STEPS)
+    if length < _SHORTEST_POLISHED:
+        rule.reserve = -1
+    rule.last_step, rule.is_polishing = runs[0].last_step, 0
 
 
 @helper
-def _set_lam(runs: Array, lam: float) -> None:
-    run = runs[0]
-    run.c1, run.c2, run.c4, run.c5 = 1 + lam, -lam, -lam, lam
-
-
-@helper
-def _sine(runs: Array, earlier: float) -> float:
-    """Of the angle between x − y and r − a = −λ(x − y) − (a − y)."""
-    run = runs[0]
-    ratio = run.c5 * run.normal / run.apart
-    squared = (1 - run.cosine**2) / (1 + ratio * (2 * run.cosine + ratio))
-    return np.sqrt(min(squared, 1.0)) if run.normal > 0 and squared >= 0 else earlier
-
-
-@helper
-def _review(rules: Array, gap: float) -> None:
-    rule = rules[0]
-    # Half of what these steps gain on two subspaces: at small angles even the best λ is slow.
-    gain = 0.5 * _STEPS_A_LOOK * rule.sine * (rule.trust + rule.sine / 2)
-    if gap < max(_PROGRESS, 1 - gain) * rule.mark:
-        rule.trust, rule.mark = min(_MOST_TRUST, 2 * rule.trust), gap
-    else:
-        rule.trust = max(_LEAST_TRUST, _DOUBT * rule.trust)
-        rule.mark = min(gap, _FORGIVING * rule.mark)
-    if abs(gap - rule.level) > _STEADY * gap:
-        rule.level, rule.level_age = gap, rule.age
-
-
-@helper
-def _should_polish(rules: Array, left: int) -> bool:
-    rule = rules[0]
-    steps = rule.age + left
-    is_steady = rule.age - rule.level_age >= max(_FEWEST_STEADY_STEPS, rule.level_age)
-    is_late = left <= max(
-        _POLISH_SHARE * steps, min(1.0 * _SHORT_POLISH, 2 * _POLISH_SHARE * steps)
-    )
-    return is_steady or (is_late and rule.trust < _CONVERGING_TRUST)
-
-
-@helper
-def _start_rung(runs: Array, rules: Array, lam: float, go_back: int) -> None:
+def _read_angle(runs: Array, rules: Array) -> None:
+    """Between the normals x − y and a − r, which is λ(x − y) + (a − y)."""
     run, rule = runs[0], rules[0]
-    call(go_back, (runs,))
-    _set_lam(runs, max(lam, 0.0))
-    run.status, rule.deadline = GOING_ON, run.last_step
-    rule.rung_start = rule.age
-    rule.rung_end = rule.age + max(_STEPS_A_LOOK, (run.last_step - run.steps) // 2)
+    ratio = run.normal / run.apart
+    along, across = rule.lam * ratio + run.cosine, np.fmax(1 - run.cosine**2, 0.0)
+    if ratio > _ROUNDING and along * along + across > _ROUNDING**2:
+        rule.sine = np.sqrt(across / (along * along + across))
+
+
+@helper
+def _search(runs: Array, rules: Array) -> bool:
+    """Set λ, and return whether it is time to polish instead."""
+    run, rule, gap = runs[0], rules[0], runs[0].apart
+    _read_angle(runs, rules)
+    # At small angles, half of what these steps would gain on two subspaces is progress.
+    possible = STEPS_A_LOOK * rule.sine * (rule.greed + rule.sine / 2)
+    if gap < np.fmax(_PROGRESS, 1 - possible / 2) * rule.mark:
+        rule.greed, rule.mark = np.fmin(_GREED_GAIN * rule.greed, _MOST_GREED), gap
+    else:
+        rule.greed = np.fmax(_GREED_LOSS * rule.greed, _LEAST_GREED)
+        rule.mark = np.fmin(gap, _MARK_CREEP * rule.mark)
+    rule.lam = (1 - rule.greed * rule.sine) / (1 + rule.greed * rule.sine)
+
+    if abs(gap - rule.level) > _STEADY * gap:
+        rule.level, rule.level_step = gap, rule.steps
+    steady_steps = rule.steps - rule.level_step
+    if steady_steps >= _FEWEST_STEADY_STEPS and steady_steps >= rule.level_step:
+        return True
+    is_converging = rule.greed > _CONVERGING_GREED and gap < _CONVERGING_GAP * rule.closest
+    return run.last_step - run.steps <= rule.reserve and not is_converging
 
 
 @helper
 def _rung_is_over(runs: Array, rules: Array) -> bool:
     run, rule = runs[0], rules[0]
+    if rule.lam == 0:  # It never widens the gap.
+        return False
     if run.status == CONVERGED:
-        return run.apart > _AS_GOOD * rule.best
-    # On convex sets the change never rises.
-    rises = run.change > rule.last_change and rule.age > rule.rung_start + _SETTLING_STEPS
-    rule.last_change = run.change
-    return rises or rule.age >= rule.rung_end
+        return run.apart > _AS_CLOSE * rule.closest
+    # On convex sets the change never rises. On others this λ is too large to settle.
+    is_restless = run.change > rule.change and rule.steps > rule.rung_first + 2 * STEPS_A_LOOK
+    return is_restless or rule.steps >= rule.rung_last
+
+
+@helper
+def _begin_rung(runs: Array, rules: Array) -> None:
+    """It may use half of the steps that are left."""
+    rule, left = rules[0], runs[0].last_step - runs[0].steps
+    lam = 1 - _RUNG_SPACING * (1 - rule.lam) if rule.is_polishing else _TOP_RUNG
+    rule.lam = np.fmax(np.fmin(lam, 1 - _SETTLING / np.float64(left)), 0.0)
+    rule.is_polishing, rule.rung_first, rule.rung_last = 1, rule.steps, rule.steps + left // 2
+    runs[0].status = GOING_ON
 
 
 @addressable
 def choose_lam(runs: Array, rules: Array, keep: int, go_back: int) -> None:
-    """`keep` saves the step's answer, and `go_back` sets x to the inner projection of that."""
+    """A `look` hook, which sets the next step's coefficients and `measures`.
+
+    The hook `keep` remembers the last step's pair, and `go_back` puts the iterate there.
+    """
     run, rule = runs[0], rules[0]
-    left = run.last_step - run.steps
-    if rule.age == 0 or (rule.deadline and rule.deadline != run.last_step):  # A new run searches.
-        rule.best = rule.best if rule.age else np.inf
-        rule.age = rule.level_age = rule.deadline = 0
-        rule.sine, rule.trust, rule.mark = _sine(runs, 0.5), _MOST_TRUST, np.inf
-    rule.age += 1
-    is_look = rule.age % _STEPS_A_LOOK == 0 or run.status == CONVERGED
-    if is_look and run.apart < rule.best:
-        rule.best = run.apart
-        call(keep, (runs,))
-    if rule.deadline:
-        if is_look and left and run.c5 > 0 and _rung_is_over(runs, rules):
-            _start_rung(runs, rules, 1 - _RUNG_RATIO * (1 - run.c5), go_back)
-    elif run.status != CONVERGED:
-        rule.sine += _SMOOTHING * (_sine(runs, rule.sine) - rule.sine)
-        if is_look:
-            _review(rules, run.apart)
-        _set_lam(runs, (1 - rule.trust * rule.sine) / (1 + rule.trust * rule.sine))
-        if is_look and left and _should_polish(rules, left):
-            _start_rung(runs, rules, min(_FIRST_RUNG, 1 - 8 / left), go_back)
+    if rule.steps == 0:
+        rule.lam, rule.sine, rule.greed = run.c5, _FIRST_SINE, _MOST_GREED
+        rule.mark = rule.closest = np.inf
+    rule.steps += 1
+    if rule.last_step != run.last_step:
+        _plan_run(runs, rules)
+    is_due = (rule.steps + 1) % STEPS_A_LOOK == 0
+    if run.measures == ANGLE and rule.steps > 1:
+        if run.apart < rule.closest:
+            rule.closest = run.apart
+            call(keep, (runs,))
+        if rule.is_polishing:
+            moves_on = _rung_is_over(runs, rules)
+        else:
+            moves_on = run.status != CONVERGED and _search(runs, rules)
+        rule.change = run.change
+        if moves_on and run.steps < run.last_step:
+            _begin_rung(runs, rules)
+            call(go_back, (runs,))
+        run.c1, run.c2, run.c3, run.c4, run.c5 = 1 + rule.lam, -rule.lam, 1, -rule.lam, rule.lam
+    elif rule.is_polishing and run.status == CONVERGED:  # Only the gap tells where it has settled.
+        run.status, is_due = GOING_ON, True
+    run.measures = ANGLE if is_due else NORMS

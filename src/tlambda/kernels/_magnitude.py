@@ -1,40 +1,121 @@
-"""Imposing magnitudes on a spectrum."""
+"""Imposing magnitudes: on entries, and on a spectrum. A negative target leaves its entry free."""
 
-import math
+from typing import Any
 
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._jit import kernel
+from tlambda.kernels._address import addressable, call
+from tlambda.kernels._fftw import Handle, execute
+from tlambda.kernels._jit import helper
 from tlambda.kernels._scalars import like
+from tlambda.kernels._vectors import copy, spread
 
 
-@kernel
-def impose_magnitudes(spectrum: Array, targets: Array, gain: float, free_factor: float) -> None:
-    """Give each coefficient its target modulus; where the target is negative, only rescale it.
+@helper
+def _constants(reals: Array, free_factor: float) -> tuple[Any, Any, Any, Any]:
+    """For `_imposed`: what is too small to square, what rescues it, one, and the free factor."""
+    small, rescue = (2.0**-50, 2.0**90) if reals.itemsize == 4 else (2.0**-400, 2.0**700)
+    return like(reals, small), like(reals, rescue), like(reals, 1.0), like(reals, free_factor)
 
-    `spectrum` is viewed as reals, and `gain` brings it near unit size so that squares are safe.
-    A zero coefficient gets phase 0.
+
+@helper
+def _imposed(real: Any, imag: Any, target: Any, constants: Any) -> tuple[Any, Any]:
+    """The number of modulus `target` with this one's phase, which for zero is 0."""
+    small, rescue, one, free_factor = constants
+    size = abs(real) + abs(imag)
+    gain = rescue if size < small else one / rescue if size > one / small else one
+    along, across = one if size == 0 else gain * real, gain * imag
+    factor = target / np.sqrt(along * along + across * across)
+    return (
+        free_factor * real if target < 0 else factor * along,
+        free_factor * imag if target < 0 else factor * across,
+    )
+
+
+@addressable
+def onto_absolute_values(x: Array, out: Array, targets: Array) -> None:
+    for i in range(x.size):
+        target = spread(targets, i)
+        is_kept = (target < 0) | (x[i] != x[i])  # NaN must show.
+        out[i] = x[i] if is_kept else -target if x[i] < 0 else target
+
+
+@addressable
+def onto_moduli(x: Array, out: Array, targets: Array) -> None:
+    """Complex points, seen as reals."""
+    constants = _constants(x, 1.0)
+    for i in range(x.size >> 1):
+        out[2 * i], out[2 * i + 1] = _imposed(x[2 * i], x[2 * i + 1], spread(targets, i), constants)
+
+
+@addressable
+def onto_both(x: Array, out: Array, split: int, first: int, second: int) -> None:
+    """Call one map on the reals before `split`, and another on the rest."""
+    call(first, (x[:split], out[:split]))
+    call(second, (x[split:], out[split:]))
+
+
+@addressable
+def impose_on_spectrum(spectrum: Array, targets: Array, free_factor: float) -> None:
+    """In place, on reals. Free coefficients are only rescaled."""
+    constants = _constants(spectrum, free_factor)
+    for i in range(targets.size):
+        re, im = 2 * i, 2 * i + 1
+        spectrum[re], spectrum[im] = _imposed(spectrum[re], spectrum[im], targets[i], constants)
+
+
+@helper
+def _impose_on_pairs(own: Array, other: Array, turns: Array, targets: Any, constants: Any) -> None:
+    """The butterflies of `_packing` both ways, and between them 2X(k) and 2X(H − k), imposed."""
+    for k in range(targets[0].size):
+        re, im = 2 * k, 2 * k + 1
+        even_re, even_im = own[re] + other[re], own[im] - other[im]
+        odd_re, odd_im = own[re] - other[re], own[im] + other[im]
+        turned_re = turns[re] * odd_re - turns[im] * odd_im
+        turned_im = turns[re] * odd_im + turns[im] * odd_re
+        first = _imposed(even_re + turned_re, even_im + turned_im, targets[0][k], constants)
+        second = _imposed(even_re - turned_re, turned_im - even_im, targets[1][k], constants)
+        even_re, even_im = first[0] + second[0], first[1] - second[1]
+        odd_re, odd_im = first[0] - second[0], first[1] + second[1]
+        turned_re = turns[re] * odd_re + turns[im] * odd_im
+        turned_im = turns[re] * odd_im - turns[im] * odd_re
+        own[re], own[im] = even_re + turned_re, even_im + turned_im
+        other[re], other[im] = even_re - turned_re, turned_im - even_im
+
+
+@addressable
+def impose_on_packed(rows: Array, repacking: Any, targets: Array, free_factor: float) -> None:
+    """As `impose_on_spectrum` between the two passes of `_packing.repack`, but in one pass.
+
+    `targets[row]` has those of X(row, k) and of X(−row, H − k), for k below H.
     """
-    small = like(targets, 1e-30 if targets.itemsize == 4 else 1e-280)
-    large, scale, free = like(targets, 1) / small, like(targets, gain), like(targets, free_factor)
-    one = np.uint64(1)
-    extreme = False
-    for i in range(targets.size):
-        at, target = np.uint64(i) << one, targets[i]
-        real, imag = spectrum[at], spectrum[at + one]
-        power = (scale * real) * (scale * real) + (scale * imag) * (scale * imag)
-        ordinary = (power > small) & (power < large)
-        factor = target / np.sqrt(power) * scale if ordinary else like(targets, 1)
-        factor = free if target < 0 else like(targets, 0) if target == 0 else factor
-        extreme |= (target > 0) & (not ordinary)
-        spectrum[at], spectrum[at + one] = factor * real, factor * imag
-    if not extreme:
-        return
-    # Rare, and kept out of the loop above so that it vectorises. Polar form again is harmless.
-    for i in range(targets.size):
-        if targets[i] > 0:
-            real, imag = np.float64(spectrum[2 * i]), np.float64(spectrum[2 * i + 1])
-            modulus = math.hypot(real, imag)
-            spectrum[2 * i] = targets[i] * (real / modulus if modulus != 0 else 1.0)
-            spectrum[2 * i + 1] = targets[i] * (imag / modulus if modulus != 0 else 0.0)
+    real_rows, mirrors, turns, spare, real_spare = repacking
+    constants, half = _constants(turns, free_factor / 2), targets.shape[2]
+    for row in range(mirrors.size):
+        if mirrors[row] < row:
+            continue
+        other = rows[mirrors[row]]
+        count = half // 2 + 1 if mirrors[row] == row else half  # Each pair once.
+        other[half] = other[0]  # Z has period H.
+        for k in range(count):
+            spare[k] = other[np.uint64(half - k)]
+        pair = targets[row, 0][:count], targets[row, 1][:count]
+        _impose_on_pairs(real_rows[row], real_spare, turns, pair, constants)
+        for k in range(count):
+            other[np.uint64(half - k)] = spare[k]
+        other[0] = other[half]
+
+
+@addressable
+def through_spectrum(
+    x: Array, out: Array, padded: Array, plans: tuple[Handle, Handle], change: int
+) -> None:
+    """Transform, call `change` on the spectrum, and transform back. All are rows of reals."""
+    for row in range(len(x)):
+        copy(x[row], padded[row])
+    execute(plans[0])
+    call(change, (padded,))
+    execute(plans[1])
+    for row in range(len(x)):
+        copy(padded[row][: x.shape[1]], out[row])

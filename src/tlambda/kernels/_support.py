@@ -1,23 +1,9 @@
-"""Passes over an image and its support."""
+"""Finding an image's support, for shrinkwrap."""
 
 import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._scalars import inner
-
-
-@kernel
-def compare_on_support(a: Array, y: Array, gain: float) -> tuple[float, float]:
-    """The share of y's power where a is not zero, and ‖a − y‖. `gain` guards the squares."""
-    inside = total = apart = 0.0
-    for i in range(y.size):
-        entry, difference = gain * y[i], gain * (a[i] - y[i])
-        power = inner(entry, entry)
-        inside += power if a[i] != 0 else 0.0
-        total += power
-        apart += inner(difference, difference)
-    return inside / total if total > 0 else 0.0, np.sqrt(apart) / gain
 
 
 @helper

@@ -32,15 +32,6 @@ def advance(
 
 
 @kernel
-def distance(x: Array, y: Array, gain: float) -> float:
-    total = 0.0
-    for i in range(x.size):
-        difference = gain * (x[i] - y[i])
-        total += difference * difference
-    return np.sqrt(total) / gain
-
-
-@kernel
 def catch_up(x: Array, earlier: Array, distances: Array) -> None:
     """Copy `x` to `earlier`, and write how far each row has moved. Squares are not rescaled."""
     for row in range(len(x)):

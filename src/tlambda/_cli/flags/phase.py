@@ -5,13 +5,16 @@ import argparse
 from tlambda._cli.flags.inputs import FILES, file_name
 from tlambda._cli.flags.shared import EXIT_CODES, add_shared
 
-SUMMARY = "find an image from its Fourier magnitudes"
+SUMMARY = "find an image from the magnitudes of its spectrum, or of other measurements"
 _EXAMPLES = """\
 examples:
   tlambda phase --intensities detector.tif --recenter --crop 256 --out image.h5 --plot image.png
   tlambda phase --magnitudes pattern.mat --support support.mat --nonneg --starts 8 --out image.npz
   tlambda phase --intensities counts.npy --known live.npy --centered --sparsity 800 --nonneg \\
       --goal 0.95 --out image.h5 --plot image.png
+  tlambda phase --magnitudes b.npy --matrix A.npy --out x.npz
+  tlambda phase --intensities planes.tif --masks defocus.npy --inverse --centered \\
+      --support pupil.npy --out wavefront.h5 --plot wavefront.png
 """
 
 _EXIT = """\
@@ -20,11 +23,17 @@ noise, or a support too loose to constrain the image, exit with 3. One start can
 """
 EPILOG = _EXAMPLES + "\n" + FILES + EXIT_CODES + _EXIT
 
-METHODS = ("tlambda", "raar", "rrr", "hio", "dr", "ap", "er")
+METHODS = ("auto", "tlambda", "raar", "gap", "rrr", "hio", "dr", "ap", "er")
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
+    _add_measurements(command)
+    _add_detector(command)
+    _add_search(command)
+    add_shared(command)
+
+
+def _add_measurements(command: argparse.ArgumentParser) -> None:
     pattern = command.add_mutually_exclusive_group(required=True).add_argument
     pattern(
         "--magnitudes",
@@ -33,6 +42,26 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         help="moduli of the whole spectrum, or a stack of them",
     )
     pattern("--intensities", type=file_name, metavar="FILE", help="the same, squared")
+    operator = command.add_mutually_exclusive_group().add_argument
+    operator(
+        "--matrix",
+        type=file_name,
+        metavar="FILE",
+        help="the magnitudes are those of this matrix times x, not of a spectrum",
+    )
+    operator(
+        "--masks",
+        type=file_name,
+        metavar="FILE",
+        help="a stack of arrays: there is one pattern for x times each of them",
+    )
+    command.add_argument(
+        "--inverse", action="store_true", help="with --masks, the transform is the inverse one"
+    )
+
+
+def _add_detector(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add(
         "--known",
         type=file_name,
@@ -65,13 +94,17 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         help="move the zero frequency to the middle, from here or from where symmetry puts it",
     )
     add("--crop", type=int, metavar="N", help="keep N pixels a side around the zero frequency")
+
+
+def _add_search(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     constraint = command.add_mutually_exclusive_group().add_argument
     constraint(
         "--support",
         type=file_name,
         metavar="FILE",
         help="zeros and ones: where the image may be non-zero; by default 'auto', which is "
-        "shrinkwrap from the autocorrelation",
+        "shrinkwrap from the autocorrelation; with --matrix or --masks, everywhere",
     )
     constraint("--sparsity", type=int, metavar="S", help="the most non-zero pixels")
     add("--shrinkwrap", action="store_true", help="tighten --support as the image appears")
@@ -86,13 +119,14 @@ def add_flags(command: argparse.ArgumentParser) -> None:
     add(
         "--starts",
         type=int,
-        help="random starts, to keep the best and compare (default 1, or 4 with --support auto)",
+        help="random starts, to keep the best and compare (default 1; 4 with --support auto, "
+        "--matrix or --masks)",
     )
     add("--seed", type=int, default=0, help="of the starts (default 0)")
     add("--goal", type=float, help="stop once this share of the power is on the support")
     add(
         "--max-iter",
         type=int,
-        help="steps a start (default 1000; 2000 with shrinkwrap; 50000 with --goal)",
+        help="steps a start (default 1000; 2000 with shrinkwrap; 3000 with --matrix or --masks; "
+        "50000 with --goal)",
     )
-    add_shared(command)
