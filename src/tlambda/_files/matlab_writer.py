@@ -39,6 +39,6 @@ def append_column(file: IO[bytes], name: str, column: SavedColumn) -> None:
             places = np.unravel_index(numbers, column.shape[1:], order="F")
             slab = np.empty((len(numbers), column.shape[0]), real)
             for rows, part in zip(column.chunks, column.parts(), strict=True):
-                slab[:, rows.start : rows.stop] = half(part)[:, *places].T
+                slab[:, rows.start : rows.stop] = np.moveaxis(half(part), 0, -1)[places]
             file.write(slab.data)
         file.write(padding)

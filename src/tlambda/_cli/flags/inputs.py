@@ -27,8 +27,7 @@ def _order(text: str) -> str:
     return {"row": "C", "column": "F"}.get(text.lower(), text.upper())
 
 
-def add_measurements(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
+def _add_operators(command: argparse.ArgumentParser) -> None:
     operator = command.add_mutually_exclusive_group().add_argument
     operator(
         "--mask",
@@ -52,6 +51,11 @@ def add_measurements(command: argparse.ArgumentParser) -> None:
     operator(
         "--matrix", type=file_name, metavar="FILE", help="a measurement matrix, dense or sparse"
     )
+
+
+def add_measurements(command: argparse.ArgumentParser) -> None:
+    _add_operators(command)
+    add = command.add_argument
     add(
         "--shape",
         type=_shape,
