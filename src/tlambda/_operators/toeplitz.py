@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import pyfftw
 
 from tlambda._operators import fftw
 from tlambda._operators.nonuniform import Nufft
+from tlambda._pyfftw import pyfftw
 from tlambda._scratch import CACHE_LINE, aligned_zeros
 from tlambda._types import Array, Shape
 

@@ -11,28 +11,39 @@ from tlambda._reconstruction.units import row_norms
 from tlambda._types import Array
 
 _FEWEST_SAMPLES = 100
-_CLOSE_FIT = 0.03  # A residual below this is no reason for doubt, whatever it looks like.
-# Noise has under 0.3 of its power at the strongest twentieth of the data, even of pure noise.
-_STRONGEST, _CONCENTRATED = 20, 0.5
+_STRONGEST = 0.05  # of the data
+# Residuals that are no reason for doubt; and shares of the misfit's power at the strongest data
+# that are, where pure noise has 0.2. Without a basis, shrinkage itself leaves some of each peak.
+_CLOSE_FIT, _CONCENTRATED = 0.05, 0.33
+_CLOSE_FIT_OF_PEAKS, _CONCENTRATED_PEAKS = 0.2, 0.7
+_CONCENTRATED_REALS, _BEYOND_COUNTING = 0.5, 1.5
 _CORRELATED = 0.6  # with the next sample
 
 
-def is_poor_fit(data: Array, misfit: Array) -> Array:
+def is_poor_fit(data: Array, misfit: Array, has_basis: bool) -> Array:
     """For problems × channels × m: whether much is missed, and that does not look like noise.
 
     Noise is no stronger where the data are, as at low frequencies, and does not run smoothly from
     one sample to the next. What a wrong model misses of an image does one or the other.
     """
-    is_poor = np.zeros(len(data), bool)
-    rows = np.flatnonzero(row_norms(misfit) > _CLOSE_FIT * row_norms(data))
-    if data.shape[2] < _FEWEST_SAMPLES or not rows.size:
+    is_poor, close = np.zeros(len(data), bool), _CLOSE_FIT if has_basis else _CLOSE_FIT_OF_PEAKS
+    if data.shape[2] < _FEWEST_SAMPLES:
+        return is_poor
+    if not (rows := np.flatnonzero(row_norms(misfit) > close * row_norms(data))).size:
         return is_poor
     misfit = misfit[rows]
-    strength, power = ((np.abs(part) ** 2).sum(axis=1) for part in (data[rows], misfit))
-    is_strong = strength >= np.quantile(strength, 1 - 1 / _STRONGEST, axis=1, keepdims=True)
-    share = (power * is_strong).sum(axis=1) / power.sum(axis=1)
+    strength, power = np.linalg.norm(data[rows], axis=1), (np.abs(misfit) ** 2).sum(axis=1)
+    is_strong = strength > np.quantile(strength, 1 - _STRONGEST, axis=1, keepdims=True)
+
+    def strong_share(values: Array) -> Array:
+        return np.asarray((values * is_strong).sum(axis=1) / values.sum(axis=1))
+
+    allowed = np.full(rows.size, _CONCENTRATED if has_basis else _CONCENTRATED_PEAKS)
+    if data.dtype.kind != "c":  # They may be counts, whose noise has a power like their own size.
+        counting = _BEYOND_COUNTING * strong_share(strength)
+        allowed = np.maximum(allowed, np.maximum(counting, _CONCENTRATED_REALS))
     alike = np.abs(np.vecdot(misfit[..., :-1], misfit[..., 1:])).sum(axis=1) / power.sum(axis=1)
-    is_poor[rows] = (share > _CONCENTRATED) | (alike > _CORRELATED)
+    is_poor[rows] = (strong_share(power) > allowed) | (alike > _CORRELATED)
     return is_poor
 
 

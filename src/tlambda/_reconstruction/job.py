@@ -80,7 +80,9 @@ class Job:
             (status == Status.MAX_ITER) & (not settings.max_iter)
         )
         if not settings.weight:
-            status[is_judged & is_poor_fit(self._data, misfit)] = Status.POOR_FIT
+            status[is_judged & is_poor_fit(self._data, misfit, bool(settings.basis))] = (
+                Status.POOR_FIT
+            )
 
     def in_callers_units(self, scaled: Array) -> Array:
         """In place, for one value or array a problem."""

@@ -19,7 +19,7 @@ from tlambda._types import Array
 
 # The threshold is this share of the geometric mean of the weight and the peak, so that large
 # entries move fast while the weight is low; but within this factor of the weight.
-_THRESHOLD_SHARE, _MOST_THRESHOLD = 0.5, 8.0
+_THRESHOLD_SHARE, _MOST_THRESHOLD = 0.5, 12.0
 _FIRST_WEIGHT = 0.2  # of the back-projection's peak
 
 
@@ -37,6 +37,7 @@ class Lasso(Rounds):
         super().__init__(model, self._system.density, start)
         peaks = np.linalg.norm(start, axis=1).reshape(len(data), -1).max(axis=1)
         self._peaks = np.where(peaks > 0, peaks, 1).astype(float)
+        self._multiple = noise.multiple(self._system.coverage())
         self._used = self._peaks.copy()
 
     @property
@@ -66,5 +67,4 @@ class Lasso(Rounds):
         parts = 2 if self._data.dtype.kind == "c" and signals.dtype.kind != "c" else 1
         equations = m * views * parts
         free = noise.free_share(signals, self._splitting.thresholds[rows], equations)
-        multiple = noise.multiple(equations / signals[0, 0].size)
-        return multiple * math.sqrt(self._density / parts) * misfit / free
+        return self._multiple * math.sqrt(self._density / parts) * misfit / free

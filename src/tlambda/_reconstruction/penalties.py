@@ -15,6 +15,8 @@ from tlambda._types import Array, DType, Shape, as_reals, real_dtype
 from tlambda.kernels._details import merge_axis, relax_details, split_axis
 
 RELAXATION = 1.7
+# Small details keep the rest, so that shading does not turn into steps: Huber's penalty.
+MOST_SHRUNK = 0.9
 COARSER_LEVEL = 0.25  # Its details count this much of those of the level before.
 
 
@@ -95,7 +97,14 @@ class Details:
         self._analyse(x)
         for bands, state in zip(self._bands, self._states, strict=True):
             relax_details(
-                bands[1:], state, thresholds, sharpness, RELAXATION, self._paired, self._scratch
+                bands[1:],
+                state,
+                thresholds,
+                sharpness,
+                RELAXATION,
+                MOST_SHRUNK,
+                self._paired,
+                self._scratch,
             )
         return self._synthesised()
 

@@ -42,7 +42,7 @@ class Rounds(ABC):
 
     def solve(self, given: Array | None, abandoned: threading.Event) -> Columns:
         """Each problem's "x", "weight", "status" and "iterations"."""
-        self._weights, count = self._first_weights(given), self._problems.size
+        weights, count = self._first_weights(given), self._problems.size
         is_convex = given is not None and self._model.settings.basis is None
         at_rest = _AT_THE_MINIMUM if is_convex else self._at_rest
         most = self._model.settings.max_iter or self._steps[1]
@@ -54,10 +54,10 @@ class Rounds(ABC):
             "iterations": np.empty(count, np.int64),
         }
         while self._problems.size:
-            used = self._weights.current
+            used = weights.current
             signals = self._advance(used, min(steps, most - taken))
             taken = min(taken + steps, most)
-            is_done = self._review(signals, math.ceil((most - taken) / steps), at_rest)
+            is_done = self._review(weights, signals, math.ceil((most - taken) / steps), at_rest)
             is_done &= taken >= _FEWEST_STEPS
             ends = is_done | (taken == most or abandoned.is_set())
             if ends.any():
@@ -68,20 +68,20 @@ class Rounds(ABC):
                 answers["x"][rows], answers["weight"][rows] = self._signals[ends], used[ends]
                 answers["status"][rows] = np.where(is_done[ends], Status.CONVERGED, status)
                 answers["iterations"][rows] = taken
-                self._keep(np.flatnonzero(~ends))
+                self._keep(others := np.flatnonzero(~ends))
+                weights.keep(others)
         return answers
 
     def _keep(self, rows: Array) -> None:
         """Go on with these alone."""
         self._problems, self._signals = self._problems[rows], self._signals[rows]
-        self._weights.keep(rows)
 
-    def _review(self, signals: Array, rounds_left: int, at_rest: float) -> Array:
+    def _review(self, weights: Weights, signals: Array, rounds_left: int, at_rest: float) -> Array:
         """Set the next weights; return which problems are done."""
         self._signals -= signals
         allowed = math.sqrt(math.prod(self._model.shape) / self._density)
-        moved = row_norms(self._signals) / (allowed * self._weights.current)
+        moved = row_norms(self._signals) / (allowed * weights.current)
         self._signals[...] = signals
         # A weight should be reached with a round to spare.
-        settled = self._weights.review(signals, moved < _CALM, max(1, rounds_left - 1))
+        settled = weights.review(signals, moved < _CALM, max(1, rounds_left - 1))
         return np.asarray(settled & (moved < at_rest))

@@ -29,7 +29,7 @@ _MOST_WITHHELD = 2000
 # In units of the signal's contrast. An edge of the faint height is shrunk half as hard.
 _FIRST_WEIGHT, _LEAST_WEIGHT = 4.0, 4e-5
 _THRESHOLD = 0.2
-_FAINT_EDGE = 0.12
+_FAINT_EDGE = 0.14
 _PLAINLY_MOVING = 0.05
 
 # Withheld samples do not show how much noise the answer has copied from the others. So this
@@ -38,12 +38,13 @@ _COST_OF_COPYING = 0.08
 # Factors on that score: a gain, one that is worth more steps at the same weight, and one that
 # shows the best weight to be far off.
 _GAIN, _STEADY_GAIN, _LARGE_GAIN = 0.995, 0.95, 0.7
-_SHARP_ENOUGH = 0.75  # Sharpening must gain this much, as it turns texture into patches.
+# Sharpening turns texture into patches, so it must gain this, over the root of the samples.
+_BY_CHANCE = 0.8
 _PATIENCE = 2  # rounds without a gain
 _STRIDE, _LONG_STRIDE = 2.0, 3.0
-# The fitted samples' error over the withheld ones'. Below the first, the lack of samples matters
-# more than the noise; below the second, a lower weight would change nothing.
-_UNDERDETERMINED, _INTERPOLATING = 0.35, 0.15
+# The fitted samples' error over the withheld ones', below which a lower weight changes nothing.
+_INTERPOLATING = 0.15
+_NOT_YET_COPYING, _FLAT = 0.8, 1.02
 _AT_REST = 0.04  # what a round may move the answer, over the error that the samples leave open
 
 
@@ -66,7 +67,7 @@ class Search:
         self._weights = _FIRST_WEIGHT * self._system.density * self._contrast
         self._least = _LEAST_WEIGHT * self._system.density * self._contrast
         self._scores, self._iterations = np.full(count, np.inf), np.zeros(count, np.int64)
-        self._is_underdetermined, self._abandoned = np.zeros(count, bool), threading.Event()
+        self._abandoned = threading.Event()
         self._best = [part.copy() for part in self._state()]
 
     def start(self) -> Array:
@@ -86,12 +87,11 @@ class Search:
         else:
             self._go_down_to_the_least(everyone)
         self._go_back()
-        if self._is_underdetermined.any():  # Sparing the edges found so far may find the rest.
+        if self._withheld.size:  # Sparing the edges found so far may find the rest.
             self._splitting.forget_directions()
             self._splitting.sharpness[:] = 1 / (_FAINT_EDGE * self._contrast)
-            self._look_for_gains(
-                self._is_underdetermined, _SHARP_ENOUGH * self._scores, _STEADY_GAIN
-            )
+            chance = _BY_CHANCE / math.sqrt(self._withheld.size)
+            self._look_for_gains(everyone, (1 - chance) * self._scores, _STEADY_GAIN)
             self._go_back()
         return self._finish()
 
@@ -113,29 +113,29 @@ class Search:
         self._splitting.advance(self._weights, self._steps)
         self._iterations[active] += self._steps
 
-    def _judge(self, active: Array) -> Array:
+    def _judge(self) -> Array:
         """Set the scores; return the error of the fitted samples over that of the withheld ones.
 
         Errors are mean moduli, as squares would heed only a few strong samples.
         """
-        misfit = np.linalg.norm(self._data - self.forward(self._splitting.answer()), axis=1)
+        misfit = np.linalg.norm(self._data - self.forward(self.iterate), axis=1)
         fitted = withheld = np.delete(misfit, self._withheld, axis=1).mean(axis=1, dtype=float)
         if self._withheld.size:
             withheld = misfit[:, self._withheld].mean(axis=1, dtype=float)
         self._scores[:] = withheld + _COST_OF_COPYING * (withheld - fitted)
-        is_underdetermined = fitted < _UNDERDETERMINED * withheld
-        self._is_underdetermined = np.where(active, is_underdetermined, self._is_underdetermined)
         return np.asarray(fitted / withheld)
 
     def _look_for_gains(self, active: Array, to_beat: Array, gain: float) -> None:
         last, idle = self._scores.copy(), np.zeros(len(active))
         while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
             self._advance(active)
-            holds = self._judge(active) * self._splitting.settled_share() < _INTERPOLATING
+            ratio = self._judge()
+            holds = ratio * self._splitting.settled_share() < _INTERPOLATING
             self._keep(better := active & (self._scores < _GAIN * to_beat))
             to_beat[better] = self._scores[better]
             progress, last = self._scores / last, np.fmin(self._scores, last)
             idle = np.where(progress < np.where(holds, _STEADY_GAIN, gain), 0, idle + 1)
+            idle[(ratio > _NOT_YET_COPYING) & (progress < _FLAT) & (gain == _GAIN)] = 0
             active &= idle < _PATIENCE
             stride = np.where(progress < _LARGE_GAIN, _LONG_STRIDE, _STRIDE)
             lower = active & ~holds
@@ -145,7 +145,7 @@ class Search:
         while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
             np.maximum(self._weights, self._least, out=self._weights)
             self._advance(active)
-            self._judge(active)
+            self._judge()
             self._keep(active)
             active &= self._weights > self._least
             self._weights /= _LONG_STRIDE

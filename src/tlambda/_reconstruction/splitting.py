@@ -16,8 +16,8 @@ from tlambda._types import Array
 
 # Of the mean diagonal of A*A. With a smaller μ, nothing would move where A is blind. So μ stays
 # here, and the data count more instead, by adding back what was missed (Bregman's iteration).
-_LEAST_STIFFNESS = 0.8
-_SIGN_STIFFNESS = 0.1  # of the split for `nonneg`, beside that of the details
+_LEAST_STIFFNESS, _LEAST_WITHOUT_A_BASIS = 0.8, 0.4
+_SIGN_STIFFNESS = 0.05  # of the split for `nonneg`, beside that of the details
 _FIRST_STIFFNESS, _FIRST_STEPS = 2.0, 3
 
 
@@ -60,7 +60,8 @@ class Splitting:
 
     def advance(self, weights: Array, steps: int) -> None:
         wanted = weights / self.thresholds
-        self._set_stiffness(np.maximum(wanted, _LEAST_STIFFNESS * self._system.density))
+        least = _LEAST_STIFFNESS if self._details else _LEAST_WITHOUT_A_BASIS
+        self._set_stiffness(np.maximum(wanted, least * self._system.density))
         self._kept_share = wanted / self._stiffness
         stiffness, memory = map(self._per_problem, (self._stiffness, 1 - self._kept_share))
         for _ in range(steps):

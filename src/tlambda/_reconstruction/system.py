@@ -47,6 +47,7 @@ class System:
         self.gain = _scaling.power_of_two(probes)
         probes /= self.gain
         self._check_adjoint(signs[:1], probes[:1])
+        self._probe = probes[:1].copy()
         self.spectrum, self.density = _spectrum(probes[:, 0])
         typical = self.density * max(1, self.spectrum.size / measurements)
         self.gain *= math.sqrt(typical)
@@ -54,6 +55,12 @@ class System:
 
     def _check_adjoint(self, signs: Array, probe: Array) -> None:
         """`probe` is A*signs."""
+
+    def coverage(self) -> float:
+        """How many equations an unknown has, if weak ones count less: tr(A*A)²/(n·tr((A*A)²))."""
+        probe = self._probe - self._probe.mean()
+        energy = _scaling.norm(self.forward(probe)) ** 2
+        return float(self.density / energy * _scaling.norm(probe) ** 2) if energy else 1.0
 
     def withhold(self, samples: Array) -> None:
         """Leave these out of `normal` from now on."""

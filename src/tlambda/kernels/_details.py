@@ -10,9 +10,6 @@ from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import like
 
-# Small details keep the rest, so that shading does not turn into steps: Huber's penalty.
-MOST_SHRUNK = 0.9
-
 
 @helper
 def _reach(tap: int, taps: int, step: int, stride: int, size: int) -> tuple[int, int, int, int]:
@@ -74,10 +71,11 @@ def relax_details(
     thresholds: Array,
     sharpness: Array,
     relaxation: float,
+    most_shrunk: float,
     paired: bool,
     scratch: Array,
 ) -> None:
-    """With y = relaxation·details + state, and u the projection of MOST_SHRUNK·y onto a ball:
+    """With y = relaxation·details + state, and u the projection of most_shrunk·y onto a ball:
 
         details ← y − 2u − details,    state ← y − relaxation·(y − u)
 
@@ -85,7 +83,7 @@ def relax_details(
     place, and its radius is threshold/(1 + sharpness·‖details‖). `scratch` is 2 × reals.
     """
     alpha, one, size = like(state, relaxation), like(state, 1.0), state.shape[3]
-    before, share, most = scratch[0], scratch[1], like(state, MOST_SHRUNK)
+    before, share, most = scratch[0], scratch[1], like(state, most_shrunk)
     for p in range(state.shape[1]):
         for i in range(size):
             before[i] = share[i] = 0

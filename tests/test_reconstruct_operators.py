@@ -1,0 +1,255 @@
+"""`reconstruct` through operators without orthonormal rows."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_close, random, tolerance
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from strategies import dtypes, seeds
+from test_reconstruct import HAAR, coil_maps, error, noisy, scan
+
+import tlambda as tl
+from tlambda._reconstruction.maps import Maps
+from tlambda._reconstruction.model import Model, Settings
+from tlambda._reconstruction.penalties import COARSER_LEVEL, MOST_SHRUNK, RELAXATION, Details
+from tlambda._reconstruction.system import system_of
+
+small_shapes = st.lists(st.integers(2, 7), min_size=1, max_size=3).map(tuple)
+
+
+def rectangles(size=32):
+    x = np.zeros((32, 32))
+    x[6:20, 8:24] = 1
+    x[14:28, 4:14] += 0.5
+    return x[:: 32 // size, :: 32 // size]
+
+
+def blur(shape, width, mode="wrap"):
+    def product(x):
+        return scipy.ndimage.gaussian_filter(x.reshape(shape), width, mode=mode).ravel()
+
+    return LinearOperator((np.prod(shape),) * 2, product, product, dtype=float)
+
+
+def spokes(size, count):
+    k = np.outer(np.exp(1j * np.pi * np.arange(count) / count), np.arange(-size, size) / 2)
+    return np.stack([k.real, k.imag], axis=-1).reshape(-1, 2)
+
+
+def detail_matrices(basis, shape):
+    """Levels × bands × W, by the definition."""
+
+    def filtered(taps, step, n):
+        places = np.arange(n)[:, None] + step * (np.arange(taps.size) - (taps.size - 1) // 2)
+        return np.tensordot(np.eye(n)[places.clip(0, n - 1)], taps, (1, 0))
+
+    levels, smooth = [], np.eye(np.prod(shape))
+    for level in range(basis.levels):
+        bands = []
+        for choice in itertools.product(basis._bank(), repeat=len(shape)):
+            band = np.eye(1)
+            for taps, n in zip(choice, shape, strict=True):
+                band = np.kron(band, filtered(taps, 2**level, n))
+            bands.append(band @ smooth)
+        smooth, levels = bands[0], [*levels, np.array(bands[1:])]
+    return levels
+
+
+@given(seeds, small_shapes, dtypes, st.sampled_from(["haar", "db2"]), st.integers(1, 2))
+def test_a_step_on_the_details_follows_the_formula(rng, shape, dtype, name, levels):
+    basis = tl.Wavelet(name, min(levels, (max(shape) - 1).bit_length()))
+    first, x = random(rng, (2, 2, 3, *shape), dtype)
+    details, thresholds, sharpness = Details(basis, x.shape, x.dtype), [0.3, 2.0], [0.0, 1.5]
+    details.start_at(first)
+    pull = details.relax(x, np.array(thresholds), np.array(sharpness))
+    for p in range(2):
+        expected, normal = np.zeros((2, 3, x[0, 0].size), complex)
+        for level, bands in enumerate(detail_matrices(basis, shape)):
+            before, now = (bands @ each[p].reshape(3, -1).T for each in (first, x))
+            y = RELAXATION * now + (1 - RELAXATION) * before
+            radius = thresholds[p] / (1 + sharpness[p] * np.linalg.norm(now, axis=(0, 2)))
+            u = (
+                y
+                * (radius / np.maximum(np.linalg.norm(y, axis=(0, 2)), radius / MOST_SHRUNK))[
+                    :, None
+                ]
+            )
+            expected += COARSER_LEVEL**level * np.einsum("bij,bic->cj", bands, y - 2 * u - now)
+            normal += COARSER_LEVEL**level * np.einsum("bij,bic->cj", bands, now)
+        assert_close(pull[p].reshape(3, -1), expected, 10 * tolerance(dtype))
+        assert_close(details.normal(x)[p].reshape(3, -1), normal, 10 * tolerance(dtype))
+
+
+@pytest.mark.parametrize("shape", [(21,), (9, 14), (5, 1, 6), (4, 7, 5)])
+@pytest.mark.parametrize("has_maps", [False, True])
+def test_the_convolution_is_the_normal_matrix(rng, shape, has_maps):
+    pytest.importorskip("finufft")
+    op = tl.NonuniformFourier(rng.uniform(-1, 1, (40, len(shape))) * shape, shape, inverse=has_maps)
+    wide, settings = np.dtype(complex), Settings.checked(None, None, False, None, False, None)
+    model = Model.checked(op, settings, (2,), wide, wide if has_maps else None)
+    maps = Maps("maps", random(rng, (2, *shape), complex), model) if has_maps else None
+    system, x = system_of(op, model, maps), random(rng, (3, 2 - has_maps, *shape), complex)
+    system.withhold(np.array([3, 17]))
+    matrix = np.array([*map(op.forward, np.eye(x[0, 0].size))]).T / system.gain
+    matrix[[3, 17]] = 0
+    views = (maps.unit * x if has_maps else x).reshape(3, 2, -1) @ matrix.T @ matrix.conj()
+    views = views.reshape(3, 2, *shape)
+    expected = (maps.conjugate * views).sum(axis=1, keepdims=True) if has_maps else views
+    assert_close(system.normal(x), expected, 2e-5)
+
+
+def test_the_answer_does_not_depend_on_how_a_matrix_is_stored(rng):
+    image, matrix = rectangles(), 1.0 * (rng.random((400, 1024)) < 0.5)
+    b = matrix @ image.ravel() + 0.05 * rng.normal(size=400)
+    dense, *others = (
+        tl.reconstruct(op, b, basis=HAAR, shape=image.shape)
+        for op in (matrix, scipy.sparse.csr_array(matrix), aslinearoperator(matrix))
+    )
+    assert dense.converged
+    assert error(dense.x, image) < 0.006
+    for other in others:
+        assert_close(other.x, dense.x, 1e-6)
+
+
+@pytest.mark.parametrize("mode", ["wrap", "constant", "reflect"])
+@pytest.mark.parametrize("share", [0.003, 0.03])
+def test_deblurring_finds_nearly_the_best_weight_in_few_products(rng, mode, share):
+    image, calls = scan(rng)[0], itertools.count()
+    plain = blur(image.shape, 1.2, mode)
+
+    def product(x):
+        next(calls)
+        return plain @ x
+
+    op, b = (
+        LinearOperator(plain.shape, product, product, dtype=float),
+        noisy(rng, plain @ image.ravel(), share),
+    )
+    result = tl.reconstruct(op, b, basis=HAAR, shape=image.shape)
+    assert result.converged
+    assert next(calls) <= 200
+    errors = [
+        error(tl.reconstruct(op, b, basis=HAAR, shape=image.shape, weight=w).x, image)
+        for w in result.weight * 2.0 ** np.arange(-3, 4)
+    ]
+    assert error(result.x, image) < min(1.15 * min(errors), 0.8 * error(b, image.ravel()))
+    assert error(result.x, image) == pytest.approx(errors[3], rel=0.05)
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_spokes_need_no_density_weights(rng, real):
+    pytest.importorskip("finufft")
+    image, maps, points = rectangles(), coil_maps((32, 32)), spokes(32, 10)
+    scanner = tl.NonuniformFourier(points, image.shape)
+    b = noisy(rng, np.array([*map(scanner.forward, maps * image)]), 0.003).astype("c8")
+    op = tl.NonuniformFourier(points, image.shape, real=real)
+    result = tl.reconstruct(op, b, basis=HAAR, maps=maps.astype("c8"))
+    assert (result.converged, result.x.dtype) == (True, "f4" if real else "c8")
+    assert error(result.x, image) < 0.02
+    assert result.residual == pytest.approx(
+        error([*map(scanner.forward, maps * result.x)], b), rel=0.01
+    )
+    with pytest.warns(UserWarning, match="`maps`"):
+        swapped = tl.reconstruct(op, b, basis=HAAR, maps=maps[::-1])
+    assert swapped.status == tl.Status.POOR_FIT
+
+
+def test_the_spectrum_of_an_uneven_series(rng):
+    pytest.importorskip("finufft")
+    op, x = tl.NonuniformFourier(rng.uniform(0, 200, 70), 256, inverse=True), np.zeros(256, complex)
+    x[[20, 90, 97]] = [1, 2j, -1]
+    assert error(tl.reconstruct(op, noisy(rng, op.forward(x), 0.02)).x, x) < 0.03
+
+
+def test_coded_transforms(rng):
+    op = tl.MaskedFourier(rng.random((2, 16, 16)) < 0.6)
+    result = tl.reconstruct(op, op.forward(rectangles(16)).ravel(), basis=HAAR)
+    assert error(result.x, rectangles(16)) < 0.15
+
+
+@pytest.mark.parametrize("decades", [1, 2, 3])
+def test_rows_of_very_different_size_are_fitted_to_the_noise(rng, decades):
+    matrix = random(rng, (100, 200)) * 10 ** rng.uniform(-decades, decades, (100, 1))
+    result = tl.reconstruct(matrix, noisy(rng, matrix[:, :5].sum(axis=1), 0.02))
+    assert result.residual < 3 * 0.02
+
+
+@pytest.mark.parametrize("basis", [None, HAAR])
+def test_rows_of_a_batch_are_solved_as_if_alone(rng, basis):
+    matrix, x = random(rng, (60, 100)), np.zeros((6, 2, 100))
+    x[..., 30:36] = random(rng, (6, 2, 1))
+    b = np.array([noisy(rng, row @ matrix.T, 3.0**-k / 5) * 10.0**k for k, row in enumerate(x)])
+    b[4] = 0
+    batch = tl.reconstruct_batch(matrix, b, basis=basis, workers=1)
+    assert batch.converged.all()
+    assert not batch.x[4].any()
+    for row in (0, 2, 5):
+        alone = tl.reconstruct(matrix, b[row], basis=basis)
+        assert error(batch.x[row], alone.x) < 1e-6
+        assert batch.iterations[row] == alone.iterations
+
+
+@pytest.mark.parametrize("basis", [None, HAAR])
+@pytest.mark.parametrize("steps", [1, 3, 13])
+def test_no_more_steps_are_taken_than_allowed(rng, basis, steps):
+    matrix = random(rng, (60, 100))
+    result = tl.reconstruct(matrix, matrix[:, 20:25].sum(axis=1), basis=basis, max_iter=steps)
+    assert (result.status, result.iterations) == (tl.Status.MAX_ITER, steps)
+    assert result.residual <= 1
+
+
+def test_samples_can_be_put_back_through_a_matrix(rng):
+    matrix = 1e3 * random(rng, (100, 256))
+    b = noisy(rng, matrix @ rectangles(16).ravel(), 0.1)
+    denoised, kept = (
+        tl.reconstruct(matrix, b, basis=HAAR, shape=(16, 16), keep_samples=keep).x.ravel()
+        for keep in (False, True)
+    )
+    assert_close(kept, denoised + np.linalg.pinv(matrix) @ (b - matrix @ denoised), 1e-9)
+
+
+@pytest.mark.parametrize("fault", ["scale", "flip", "conjugate"])
+def test_a_wrong_adjoint_is_refused(rng, fault):
+    matrix = random(rng, (50, 50), complex)
+    wrong = {"scale": 2 * matrix.conj().T, "flip": matrix, "conjugate": matrix.T}[fault]
+    op = LinearOperator(matrix.shape, matrix.dot, wrong.dot, dtype=complex)
+    with pytest.raises(ValueError, match="not the adjoint"):
+        tl.reconstruct(op, matrix[:, 0])
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize("fault", [None, "hole", "shifted"])
+def test_maps_are_trusted_alike_through_any_operator(rng, wrapped, fault):
+    image, op = scan(rng)
+    maps = coil_maps(image.shape)
+    b = noisy(rng, np.array([*map(op.forward, maps * image)]), 0.01 if fault else 0.3)
+    if fault == "hole":
+        maps[:, 20:28, 25:35] = 0
+    if fault == "shifted":
+        maps = np.fft.fftshift(maps, (1, 2))
+    options = {"basis": HAAR, "maps": maps, "shape": image.shape}
+    if not fault:
+        assert tl.reconstruct(op.to_scipy() if wrapped else op, b, **options).converged
+        return
+    with pytest.warns(UserWarning, match="`maps`"):
+        result = tl.reconstruct(op.to_scipy() if wrapped else op, b, **options)
+    assert (result.status, result.converged) == (tl.Status.POOR_FIT, False)
+
+
+def test_a_smooth_misfit_is_not_taken_for_noise(rng):
+    image = rectangles() - 0.3
+    op = blur(image.shape, 1)
+    with pytest.warns(UserWarning, match="`nonneg`"):
+        result = tl.reconstruct(op, op @ image.ravel(), basis=HAAR, shape=image.shape, nonneg=True)
+    assert result.x.min() == 0
+
+
+def test_channels_share_one_operator(rng):
+    op = scan(rng)[1]
+    with pytest.raises(TypeError, match="must share one"):
+        tl.reconstruct([op, op], np.ones((2, op.n_measurements)))
