@@ -15,8 +15,7 @@ from strategies import dtypes, seeds
 
 import tlambda as tl
 from tlambda._operators.factorisation import Factorisation
-from tlambda._recovery import routes
-from tlambda._recovery.greedy import pursuit
+from tlambda._recovery import greedy, routes
 
 norm = np.linalg.norm
 KINDS = ["gaussian", "correlated", "smooth", "low rank", "repeated", "positive", "uneven rows"]
@@ -78,9 +77,8 @@ def test_the_units_of_the_columns_do_not_matter(rng, kind, shape, s, nonneg):
 @given(seeds, st.sampled_from([float, complex]))
 def test_no_single_swap_is_left(rng, dtype):
     matrix, b = random(rng, (14, 25), dtype), random(rng, 14, dtype)
-    only = routes.Route("fast", lambda case: True, lambda case: pursuit(case, sweeps=20))
-    with mock.patch.object(routes, "ROUTES", [only]):
-        result = tl.recover(matrix, b, 3)
+    with mock.patch.object(routes, "ROUTES", [routes.Route(lambda case: True, greedy.from_zero)]):
+        result = tl.recover(matrix, b, 3, effort="thorough")
     support = np.flatnonzero(result.x)
     for leaving, entering in itertools.product(range(3), range(25)):
         columns = matrix[:, np.append(np.delete(support, leaving), entering)]

@@ -181,7 +181,7 @@ def test_wisdom_waits_for_a_planner_that_is_not_ours():
     ],
 )
 def test_plans_are_measured_only_where_that_pays(monkeypatch, shape, runs, effort):
-    monkeypatch.setattr(pyfftw, "FFTW", lambda *arguments, threads: arguments[4][0])
+    monkeypatch.setattr(fftw.pyfftw, "FFTW", lambda *arguments, threads: arguments[4][0])
     monkeypatch.setattr(fftw, "Plan", str)
     buffer = np.broadcast_to(0j, shape)
     assert fftw.plan(buffer, buffer, tuple(range(1, len(shape))), False, runs) == effort

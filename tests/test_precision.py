@@ -18,12 +18,11 @@ from scipy.sparse.linalg import LinearOperator
 from strategies import random_mask, seeds
 
 import tlambda as tl
-from tlambda._operators import tiling
+from tlambda._operators import fourier_dictionary, tiling
 from tlambda._recovery import quick
 from tlambda._recovery.job import Job
 from tlambda._recovery.settings import Demands, Settings
-from tlambda.kernels import _tiles
-from tlambda.kernels._jit import kernel
+from tlambda.kernels._tiles import tiled_sweep
 from tlambda.problems import fourier, gaussian, paper
 
 
@@ -64,9 +63,8 @@ def test_an_ill_conditioned_support_is_fitted_in_double_precision(rng, kind, wid
     op = op if kind == "fourier" else tl.Matrix(matrix, real=True)
 
     def from_the_support(case):
-        case.best.widen(width)
-        case.best.indices[0], case.best.values[0], case.best.counts[0] = support, 1e-3, width
-        case.offer(quick.refitted(case, case.best))
+        start = case.starting_from(support[None], np.full((1, width), 1e-3), width)
+        case.offer(quick.rounds(start, descend=True))
 
     with mock.patch("tlambda._recovery.routes.search", from_the_support):
         result = tl.recover(op, matrix @ x, width)
@@ -87,33 +85,6 @@ def test_an_inverse_in_stages_projects_as_numpy_does(rng, shape, dtype):
     assert_close(out, np.fft.ifftn(np.fft.fftn(x) * ~mask), tolerance(dtype))
 
 
-tiled_product = kernel(_tiles.tiled_product)
-
-
-@given(
-    seeds,
-    st.sampled_from([(96,), (45,), (8, 5), (16, 66), (27, 7), (20, 130), (24, 3, 4), (9, 5, 3)]),
-    st.sampled_from([float, complex]),
-    st.sampled_from([1, 5]),
-)
-def test_the_tiled_product_is_the_masked_transform_and_back(rng, shape, dtype, s):
-    size, mask = math.prod(shape), random_mask(rng, shape, 0.3)
-    with mock.patch.object(tiling, "_TILE_ENTRIES", size / 8):
-        dictionary = tl.PartialFourier(mask)._dictionary(np.dtype(dtype))
-    support, values, found = rng.permutation(size)[:s], random(rng, s, dtype), np.empty(s, dtype)
-    positions = np.flatnonzero(dictionary.live())[support]
-    assert tiled_product(dictionary.view(1000).tiles, positions, values, s, found)
-
-    x = np.zeros(shape, complex)
-    x.flat[support] = values
-    both = mask | reference.opposite(mask) if dtype is float else mask
-    expected = np.fft.ifftn(np.fft.fftn(x) * both).flat[support]
-    assert np.abs(found - expected).max() < 1e-5 * np.abs(values).max()
-
-
-tiled_sweep = kernel(_tiles.tiled_sweep)
-
-
 @given(
     seeds,
     st.sampled_from([(960,), (16, 66), (27, 35), (24, 6, 8)]),
@@ -132,10 +103,11 @@ def test_a_sweep_over_the_tiles_is_kaczmarzs_method(rng, shape, dtype, noise):
     )
     x[support] = 10 * random(rng, s, dtype)
     spectrum = np.fft.fftn(x.reshape(shape), norm="ortho")
-    problems, step = dictionary.problems(spectrum[mask][None]), x[support] * ~is_free
+    step = x[support] * ~is_free
     expected, positions = step.copy(), np.flatnonzero(dictionary.live())[support]
-    r, tiles = problems.c[0] * problems.scales[0], dictionary.view(1000).tiles
-    tiled_sweep(tiles._replace(are_alike=True), positions, is_free, r, step, s, np.empty_like(step))
+    r = dictionary._frame.whiten(spectrum[mask][None])[0].view(float)
+    tiles = dictionary._tiling.tiles(s, dictionary.scratch)
+    tiled_sweep(tiles, positions, is_free, r, step, s, np.empty_like(step))
 
     both = mask | reference.opposite(mask) if dtype is float else mask
     atoms = np.eye(size)[support].reshape(s, *shape)
@@ -166,8 +138,9 @@ def test_recover_through_tiles_is_the_best_fit(rng, monkeypatch, shape, centered
     b = reference.measure(x + 1e-3 * random(rng, shape, dtype), mask, centered=centered)
     b, is_real = b.astype(np.result_type(dtype, 1j)), x.dtype.kind != "c"
     op = tl.PartialFourier(mask, real=is_real, centered=centered)
-    found = tl.recover(op, b, k, effort="fast").x
-    assert len(op._dictionary(x.dtype).view(0).tiles.masks) > 0
+    with mock.patch.object(fourier_dictionary, "tiled_sweep", wraps=tiled_sweep) as sweep:
+        found = tl.recover(op, b, k, effort="fast").x
+    assert sweep.called
     assert np.array_equal(found != 0, x != 0)
     project = reference.fourier_projector(mask, b, is_real, centered=centered)
     assert np.abs((project(found) - found)[x != 0]).max() < tolerance(dtype) / 10
@@ -198,7 +171,7 @@ def endless_job():
 @pytest.mark.skipif(sys.platform == "win32", reason="sets a timer")
 def test_ctrl_c_ends_a_kernel():
     job, b = endless_job()
-    tl.recover(job.op, b[0], 85)
+    tl.recover(paper(size=128).op, b[0], 85)
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         signal.setitimer(signal.ITIMER_REAL, 0.1)

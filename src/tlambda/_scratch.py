@@ -54,6 +54,6 @@ class ThreadScratch:
             entry = kept[name] = capacity, make()
         return entry[1]
 
-    def rows(self, name: str, count: int, length: int, dtype: DType) -> Array:
+    def rows(self, name: Any, count: int, length: int, dtype: DType) -> Array:
         """Rows that start as zeros, and hold whatever this thread left in them."""
         return self.get((name, dtype), lambda: aligned_zeros((count, length), dtype), count)[:count]

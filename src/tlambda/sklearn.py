@@ -1,7 +1,7 @@
 """Regressors for scikit-learn. They need the ``sklearn`` extra."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -15,9 +15,15 @@ from tlambda._types import Array
 
 require("sklearn", "sklearn", "tlambda.sklearn")
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.model_selection import check_cv  # noqa: E402
+from sklearn.utils.metadata_routing import (  # noqa: E402
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["SparseRegressor", "SparseRegressorCV"]
@@ -152,6 +158,8 @@ class SparseRegressorCV(_Regressor):
         Of the fit to all samples at that sparsity.
     """
 
+    __metadata_request__fit: ClassVar = {"groups": False}  # The splitter asks for them.
+
     def __init__(
         self,
         *,
@@ -169,19 +177,39 @@ class SparseRegressorCV(_Regressor):
         self.effort = effort
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Weights count in the fits and in their errors; `groups` go to the splitter."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **metadata: Any
+    ) -> Self:
+        """Weights count in the fits and in their errors; `groups` go to the splitter.
+
+        With scikit-learn's metadata routing, so does all other metadata that it requests.
+        """
         fitter = self._fitter()
         most = None if self.max_iter is None else _checks.integer("max_iter", self.max_iter, 1)
         X, y = validate_data(self, X, y, y_numeric=True, **_TABLES)
         samples = _samples(X, y, sample_weight)
-        splits = check_cv(self.cv).split(X, y, groups)
+        splits = check_cv(self.cv).split(X, y, **self._for_the_splitter(groups, metadata))
         folds = [fold for fold in splits if all(samples.weights[rows].any() for rows in fold)]
         if not folds:
             raise ValueError("cv has no fold with weight among both its training and test samples")
         self.n_nonzero_coefs_, self.mse_path_ = fitter.cross_validate(samples, folds, most)
         self._keep(fitter.fit(samples, self.n_nonzero_coefs_), X, y)
         return self
+
+    def _for_the_splitter(self, groups: Any, metadata: dict[str, Any]) -> dict[str, Any]:
+        if metadata and not get_config()["enable_metadata_routing"]:
+            raise TypeError(
+                f"fit got {', '.join(metadata)}, which needs scikit-learn's metadata routing: "
+                "call sklearn.set_config(enable_metadata_routing=True)"
+            )
+        routed = process_routing(self, "fit", **metadata).splitter.split if metadata else {}
+        return {"groups": groups, **routed}
+
+    def get_metadata_routing(self) -> Any:
+        """What this estimator requests for itself, and what its splitter does."""
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=self).add_self_request(self)
+        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
 
 
 def _sparsity(value: Any, X: Any) -> int:

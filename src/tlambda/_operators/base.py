@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,11 +22,12 @@ class Operator(ABC):
     """A linear map from signals to measurement vectors. Immutable, picklable and thread-safe."""
 
     _has_single_entries = False  # whether M itself is only known to single precision
+    _last_job: tuple[Any, Any] = None, None  # of `recover`, and what it was made for
 
     def __init__(self, shape: Shape, measurements: int, real: bool, dtype: DType) -> None:
         self._shape, self._measurements, self._real = shape, measurements, real
         self._dtype = dtype  # the narrowest that its measurements can have
-        self._frames: dict[tuple[DType, bool], Frame] = {}
+        self._frames: dict[DType, Frame] = {}
         self._dictionaries: dict[bool, Dictionary] = {}
 
     @property
@@ -98,10 +99,9 @@ class Operator(ABC):
         is_complex = "c" in (self._dtype.kind, data.kind)
         return complex_dtype(signal) if is_complex else signal
 
-    def _frame(self, dtype: DType, *, plain: bool = False) -> Frame:
+    def _frame(self, dtype: DType) -> Frame:
         """The frame for signals of `dtype`, made once. Racing threads at worst make a spare."""
-        frame = self._frames.get((dtype, plain))
-        return frame or self._frames.setdefault((dtype, plain), self._new_frame(dtype, plain))
+        return self._frames.get(dtype) or self._frames.setdefault(dtype, self._new_frame(dtype))
 
     def _dictionary(self, dtype: DType) -> Dictionary:
         """The dictionary for signals of this kind, real or complex, made once."""
@@ -109,9 +109,11 @@ class Operator(ABC):
         wide = np.dtype(complex if is_complex else float)
         return known or self._dictionaries.setdefault(is_complex, self._new_dictionary(wide))
 
-    def _graded_frame(self, dtype: DType) -> tuple[Frame, Array | None]:
-        """A frame, and how strongly M measures each of its samples, unless all about alike."""
-        return self._frame(dtype), None
+    def _bare(self) -> Self:
+        """The same operator without the tables of `recover`, for a result to keep."""
+        bare = object.__new__(type(self))
+        vars(bare).update(vars(self), _dictionaries={}, _last_job=(None, None))
+        return bare
 
     def _warn_unless_real(self, b: Array, stacklevel: int) -> bool:
         """Warn if the vector `b` plainly cannot come from a real signal."""
@@ -136,7 +138,7 @@ class Operator(ABC):
     def _adjoint(self, b: Array) -> Array: ...
 
     @abstractmethod
-    def _new_frame(self, dtype: DType, plain: bool) -> Frame: ...
+    def _new_frame(self, dtype: DType) -> Frame: ...
 
     @abstractmethod
     def _new_dictionary(self, dtype: DType) -> Dictionary: ...

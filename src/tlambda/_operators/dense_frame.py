@@ -14,7 +14,7 @@ class DenseFrame(Frame):
         self._is_split = is_split
         self.rank, self.length = factors.rows.shape
         self.shape, self.dtype, self.sample_dtype = (self.length,), dtype, dtype
-        self.sample_size, self.step = self.rank, self.length / self.rank
+        self.sample_size = self.rank
         # The whitener stays in double precision: it has the reciprocal scale of the matrix.
         self._whitener = factors.whitener / factors.scale
         self._columns = np.array(factors.rows.T, dtype, order="C")

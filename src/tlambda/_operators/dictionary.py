@@ -2,19 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from tlambda._scratch import ThreadScratch
-from tlambda._types import Array, DType, as_reals, read_only, single_dtype
+from tlambda._scratch import ThreadScratch, aligned_zeros
+from tlambda._types import Array, DType, as_reals, single_dtype
 from tlambda._watch import Watch
-from tlambda.kernels._answers import normalise
 from tlambda.kernels._basis import Atoms
-from tlambda.kernels._views import View
-
-Fits: TypeAlias = tuple[Array, Array, Array]  # positions, values and counts, one problem a row
+from tlambda.kernels._gram import Gram
+from tlambda.kernels._lanes import WIDEST
+from tlambda.kernels._view import REQUEST, SWEEP, View
 
 REAL = np.dtype(np.float64)
 NO_WEIGHTS = np.empty(0)
@@ -22,57 +21,53 @@ NO_WEIGHTS = np.empty(0)
 _COHERENT = 1.3
 
 
-@dataclass
-class Problems:
-    """Rows of data, brought near unit size. A fit Aa ≈ c gives the signal a·factors·scale."""
+def whole_lanes(size: int) -> int:
+    """The least length from `size` on that vectors in double precision fill."""
+    return size + -size % (WIDEST // 2)
 
-    c: Array  # viewed as reals
-    scales: Array
-    norms: Array  # of the data, in the units of a misfit; NaN where it is not finite
-    floors: Array  # the squared residual that no signal can remove
 
-    def __getitem__(self, rows: Any) -> "Problems":
-        return Problems(*(array[rows] for array in vars(self).values()))
+def gram_from(dtype: DType, **source: object) -> Gram:
+    none = np.empty((0, 0), dtype)
+    return Gram(none, none, np.empty(0, dtype), (1, 1, 1), (0, 0))._replace(**source)  # type: ignore[arg-type]
+
+
+class Equivalent(NamedTuple):
+    """The system WAa = Wc. It has the same exact solutions, and may be easier to search."""
+
+    dictionary: "Dictionary"  # Its signals are the vectors a.
+    data: Callable[[Array], Array]  # from rows of c to rows of Wc
+    keeps_residuals: bool = False  # W is the identity.
 
 
 class Dictionary(ABC):
-    """A = M·diag(factors).
+    """A = M·diag(factors), whose atoms have a mean squared norm of 1.
 
-    A *restatement* is the dictionary of WA for some W: its data are this one's samples c, its
-    signals this one's a, and it has the same exact solutions. Atoms have positions, which may
-    skip padding. A dictionary is shared between threads, holds no reference to its operator, and
-    builds nothing before a route asks for it.
+    A fit Aa ≈ c gives the signal a·factors. For a real signal, a complex row of M counts as two
+    real ones. Atoms have positions, which may skip padding. A dictionary is shared between threads,
+    holds no reference to its operator, and builds nothing before a route asks for it.
     """
 
-    dtype: DType  # of a signal, in double precision
-    size: int  # atoms
-    length: int  # positions
-    layout: tuple[int, int]  # of positions: a line has this many atoms, and then this pitch
-    rank: int  # at most this many measurements are independent, in numbers of the signal's kind
-    is_tight: bool  # The rows are orthonormal. If not, the atoms have unit norm.
-    factors: Array = NO_WEIGHTS  # one for each position, or none if they are all 1
+    factors: Array  # one for each position, or one for all
+    work: int  # about the multiplications of a product with A
+    is_tight = False  # The rows are orthogonal and of one norm.
     gram_limit = 0  # the largest support whose Gram matrix beats products with A
+    has_atoms = False  # Rows of A*A are cheap.
+    has_columns = False  # They are stored, and so open to refinement.
+    has_small_table = False  # All of A*A can be kept.
     is_weighted = False  # Some samples count more than others towards the residual.
-    has_columns = False  # stored, and so open to refinement and to a promise of the greedy route
-    has_atoms = False  # rows of A*A are cheap
-    has_small_table = False  # so cheap that all of them can be kept
+    mean_weight = 1.0  # a misfit over ‖c − Aa‖², for a typical remainder
+    row_weights: Array | None = None  # what would bring very uneven rows to one size
+    coherence = math.inf  # how alike the atoms are, over what random ones would be
+    is_fine_grid = False  # Each atom has a near twin, which no change of the rows can set apart.
+    whitens_to_random = False  # The atoms are alike only through their rows.
 
-    def __init__(self) -> None:
+    def __init__(self, equations: int, size: int, dtype: DType) -> None:
+        self.dtype, self.narrow_dtype = dtype, single_dtype(dtype)  # of a signal
+        self.equations, self.size = equations, size  # in numbers of the signal's kind
+        self.rank = min(equations, size)  # at most
+        self.length, self.layout = size, (size, size)  # of the positions; a line's width and pitch
+        self.pitch = whole_lanes(equations) * dtype.itemsize // 8  # of samples, in reals
         self.scratch = ThreadScratch()
-
-    @property
-    def diagonal(self) -> float:
-        """The mean squared norm of an atom."""
-        return self.rank / self.size if self.is_tight else 1.0
-
-    @property
-    def mean_weight(self) -> float:
-        """A misfit over ‖c − Aa‖², for a typical remainder."""
-        return 1.0
-
-    @property
-    def typical_factor(self) -> float:
-        return 1.0
 
     def expect(self, problems: int) -> None:  # noqa: B027
         """Prepare what only pays for this much work."""
@@ -81,48 +76,55 @@ class Dictionary(ABC):
     def is_coherent(self) -> bool:
         return self.coherence > _COHERENT
 
-    @property
-    def coherence(self) -> float:
-        """How alike the atoms are, over what random ones would be."""
-        return 1.0
+    def samples(self, data: Array, b: Array, states: Array) -> Array:
+        """The rows c, given `data`: the rows of `b`, normalised, as reals padded with zeros.
 
-    @property
-    def is_fine_grid(self) -> bool:
-        """Whether each atom has a near twin, which no change of the rows can set apart."""
-        return False
-
-    @property
-    def whitens_to_random(self) -> bool:
-        """Whether the atoms are alike only through their rows, as a mixed random matrix's are."""
-        return False
+        It notes in the states what no signal can reach.
+        """
+        if b.dtype.kind != "c" or self.dtype.kind == "c" or b.shape[1] < self.equations:
+            return data
+        # A real matrix cannot give the imaginary parts from a real signal.
+        states["unreachable"] = row_energies(data[:, 1::2])
+        c = np.zeros((len(data), self.pitch))
+        c[:, : self.equations] = data[:, : 2 * self.equations : 2]
+        return c
 
     @abstractmethod
-    def problems(self, b: Array) -> Problems:
-        """Its arrays may be scratch, until this thread's next call."""
+    def view(self, s: int, watch: Watch) -> View:
+        """This thread's, for steps between supports of up to `s` entries."""
 
-    @abstractmethod
-    def view(self, capacity: int, watch: Watch) -> View:
-        """This thread's, for supports of up to `capacity` entries."""
+    def _new_view(self, s: int, signal: Array | None = None) -> View:
+        request, room = np.zeros(1, REQUEST), 2 * s + 1
+        request["work"] = self.work
+        return View(
+            np.zeros((SWEEP + 1, 2), np.int64),
+            request,
+            aligned_zeros((room,), np.int64),
+            aligned_zeros((room,), bool),
+            aligned_zeros((room,), self.dtype),
+            aligned_zeros((self.length,), self.narrow_dtype) if signal is None else signal,
+            aligned_zeros((self.pitch,), REAL),
+            NO_WEIGHTS,
+        )
 
     def live(self) -> Array:
         """Which positions hold an atom."""
         return np.arange(self.length) % self.layout[1] < self.layout[0]
+
+    def gram(self, dtype: DType) -> Gram:
+        return gram_from(dtype)
 
     def atoms(self, dtype: DType, rows_needed: int) -> Atoms:
         """For a search in `dtype` that will read about this many rows of A*A."""
         raise NotImplementedError
 
     def correlate(self, c: Array, out: Array) -> None:
-        """Write each row's products with the atoms, as if those had unit norm."""
+        """Write each row's products with the atoms."""
         raise NotImplementedError
 
-    def evened_residuals(self, problems: Problems, fits: Fits) -> Array | None:
-        """The relative residuals with badly scaled rows evened out, if there are such rows."""
-        return None
-
-    def conclude(self, problems: Problems, fits: Fits, outcomes: Array) -> Array:
-        """The distance of each signal from Mx = b, over its scale. It may sharpen the misfits."""
-        return np.sqrt(outcomes["distance"])
+    def apply(self, a: Array) -> Array:
+        """Aa for dense rows a, without padding. Only a dictionary with `row_weights` is asked."""
+        raise NotImplementedError
 
     def true_rank(self, enough: int) -> int:
         """Lower than `rank` only if that is known, and matters because it is below `enough`."""
@@ -133,26 +135,19 @@ class Dictionary(ABC):
         return False
 
     @property
-    def whitened(self) -> "Dictionary":
-        """The restatement with orthonormal rows, for a dictionary that is not tight."""
+    def whitened(self) -> Equivalent:
+        """The system with a tight dictionary, if this is none."""
         raise NotImplementedError
 
     @property
-    def evened(self) -> "Dictionary | None":
-        """The restatement with rows of one size, if they differ much."""
+    def plainer(self) -> Equivalent | None:
+        """A system that every route serves better, if there is one."""
         return None
 
-    @property
-    def narrow_dtype(self) -> DType:
-        return single_dtype(self.dtype)
 
-    def _normalised(self, b: Array, name: str, pitch: int = 0) -> tuple[Array, Array, Array]:
-        """The rows as double reals of norm 1, padded with zeros; their scales; and their norms."""
-        given = as_reals(b)
-        out = self.scratch.rows(f"{name} {pitch}", len(b), pitch or given.shape[1], REAL)
-        scales, norms = np.empty((2, len(b)))
-        normalise(read_only(given), out, scales, norms)
-        return out, scales, norms
+def row_energies(rows: Array) -> Array:
+    reals = as_reals(rows)
+    return np.einsum("ij,ij->i", reals, reals)
 
 
 def relative_coherence(largest: float, mean_square: float, m: int, n: int, dtype: DType) -> float:

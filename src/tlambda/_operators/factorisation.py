@@ -24,17 +24,17 @@ class Factorisation:
     """Mx = b reads ``rows @ x = b @ whitener / scale``, in double precision and at numerical rank.
 
     With `weights`, data that nothing fits gets the weighted least-squares treatment. `sigma` holds
-    the singular values if the rows are singular vectors, as `singular` asks.
+    the singular values if the rows are singular vectors.
     """
 
-    def __init__(self, matrix: Array, weights: Array | None, *, singular: bool = False) -> None:
+    def __init__(self, matrix: Array, weights: Array | None) -> None:
         wide = np.promote_types(matrix.dtype, np.float64)
         require_memory(3 * matrix.size * wide.itemsize, f"factoring a {matrix.shape} matrix")
         self._matrix, self._weights = matrix, np.ones(len(matrix)) if weights is None else weights
         self.scale = _scaling.power_of_two(np.abs(matrix).max(axis=1) * self._weights)
         self.sigma: Array | None = None
         rows = self._scaled()
-        if singular or (whitener := self._by_cholesky(rows)) is None:
+        if (whitener := self._by_cholesky(rows)) is None:
             whitener = self._by_singular_values(rows)
         self.whitener: Array = self._weights[:, None] * whitener
         self.rank = whitener.shape[1]
@@ -51,10 +51,10 @@ class Factorisation:
         except np.linalg.LinAlgError:
             return None
         with np.errstate(all="ignore"):
-            self.condition = math.sqrt(_norm(gram)) * _norm(inverse)
-        if not self.condition <= _SAFE_TWICE:
+            condition = math.sqrt(_norm(gram)) * _norm(inverse)
+        if not condition <= _SAFE_TWICE:
             return None
-        if self.condition > _SAFE_ONCE:
+        if condition > _SAFE_ONCE:
             rows = inverse @ rows
             again = _inverted(np.linalg.cholesky(rows @ rows.conj().T))
             self._passes: tuple[Array, ...] = (inverse, again)
@@ -72,7 +72,6 @@ class Factorisation:
         eps = max(max(matrix.shape) * np.finfo(float).eps, 4 * np.finfo(self._matrix.dtype).eps)
         rank = int(np.count_nonzero(sigma > eps * sigma[0]))
         self.sigma, self.rows = sigma[:rank], right[:rank]
-        self.condition = float(sigma[0] / sigma[rank - 1])
         return left[:, :rank].conj() / sigma[:rank]
 
     @functools.cached_property

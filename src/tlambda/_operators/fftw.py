@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pyfftw
 
 from tlambda import _store
 from tlambda._operators.plan import Plan
+from tlambda._pyfftw import BUILD, pyfftw
 from tlambda._types import Array
 
 # Measuring makes a transform 1.1 to 2.4 times as fast as FFTW's estimate does. Its cost grows with
@@ -30,13 +30,8 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-@functools.cache
-def _wisdom_entry() -> str:
-    from llvmlite.binding import get_host_cpu_name
-
-    return _store.entry_name(
-        "wisdom", (pyfftw.__version__, platform.machine(), get_host_cpu_name())
-    )
+# Not by the processor's model, so that a cache can move. FFTW refuses plans that it cannot run.
+_WISDOM = _store.entry_name("wisdom", (BUILD, platform.machine()))
 
 
 def _between_planners(use_wisdom: Callable[..., Any], *arguments: Any) -> Any:
@@ -52,7 +47,7 @@ def _between_planners(use_wisdom: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _load_wisdom() -> None:
-    if (stored := _store.read(_wisdom_entry())) and stored.count(b"\0") == 2:
+    if (stored := _store.read(_WISDOM)) and stored.count(b"\0") == 2:
         _between_planners(pyfftw.import_wisdom, tuple(stored.split(b"\0")))
 
 
@@ -87,5 +82,5 @@ def plan(source: Array, target: Array, axes: tuple[int, ...], inverse: bool, run
                 continue
         planned = make("FFTW_MEASURE")
         _load_wisdom()  # Keep what other processes have learnt meanwhile.
-        _store.write(_wisdom_entry(), b"\0".join(_between_planners(pyfftw.export_wisdom)))
+        _store.write(_WISDOM, b"\0".join(_between_planners(pyfftw.export_wisdom)))
         return planned

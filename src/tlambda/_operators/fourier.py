@@ -141,7 +141,7 @@ class PartialFourier(Operator):
             phases *= np.where(k % 2, -1, 1) * (np.exp(-1j * np.pi * k / n) if n % 2 else 1)
         return phases
 
-    def _new_frame(self, dtype: DType, plain: bool) -> FourierFrame:
+    def _new_frame(self, dtype: DType) -> FourierFrame:
         return FourierFrame(self._shape, self._frequencies(), self._gain(), self._phases(), dtype)
 
     def _new_dictionary(self, dtype: DType) -> FourierDictionary:

@@ -5,120 +5,126 @@ import math
 
 import numpy as np
 
-from tlambda._operators.dictionary import (
-    REAL,
-    Dictionary,
-    Problems,
-    relative_coherence,
-)
+from tlambda._operators.dictionary import REAL, Dictionary, gram_from, relative_coherence
 from tlambda._operators.fourier_frame import FourierFrame
-from tlambda._operators.grid import shared_grid
+from tlambda._operators.grid import Transform, shared_grid
 from tlambda._operators.tiling import Tiling
 from tlambda._types import Array, DType, real_dtype
 from tlambda._watch import Watch
 from tlambda.kernels._basis import Atoms
-from tlambda.kernels._fourier_view import FourierView, correlate_rows
+from tlambda.kernels._fourier_products import bind_transforms, collect_rows, correlate_rows
+from tlambda.kernels._fourier_view import Transforms
+from tlambda.kernels._gram import Gram
 from tlambda.kernels._lanes import padded
-from tlambda.kernels._spectrum import unexplained
+from tlambda.kernels._stepwise import ERROR
+from tlambda.kernels._tiles import tiled_sweep
+from tlambda.kernels._view import BOUND_WORDS, FORWARD, SWEEP, WIDE_FORWARD, View
 
 _NEAR_TWINS = 0.8
 
 
 class FourierDictionary(Dictionary):
+    """The frame, times the gain that gives its atoms unit norm."""
+
     is_tight = has_atoms = True
 
     def __init__(self, frame: FourierFrame) -> None:
         """`frame` is in double precision."""
-        super().__init__()
-        self._frame, self.dtype, grid = frame, frame.dtype, frame.grid
-        self._narrow_grid = shared_grid(grid.shape, self.narrow_dtype, grid.kind)
-        self.size, self.length, self.rank = math.prod(grid.shape), grid.length, frame.rank
-        self.layout = grid.shape[-1], grid.pitch
-        self._geometry = (1, *grid.shape)[-2], *self.layout
+        super().__init__(frame.rank, math.prod(frame.shape), frame.dtype)
+        self._frame, self._gain, grid = frame, math.sqrt(self.size / self.rank), frame.grid
+        self._grids = shared_grid(grid.shape, self.narrow_dtype, grid.kind), grid
+        self.length, self.layout = grid.length, (grid.shape[-1], grid.pitch)
+        self.pitch, self.factors = 2 * frame.sample_size, np.array([self._gain])
+        self.work = self.length * self.length.bit_length()
         self.gram_limit = max(128, math.isqrt(16 * grid.length)) if grid.length < 2**30 else 0
+        self.is_weighted = frame.dtype.kind != "c"
+        self._weights = np.bincount(frame.slots, frame.to_data[:, 0] ** 2).repeat(2)
+        self.mean_weight = float(self._weights.mean())
+        # The measurements that a real signal ties to another, or to their own conjugate.
+        is_tied = (np.bincount(frame.slots)[frame.slots] > 1) | (frame.to_data[:, 1] == 0)
+        self._tables = frame.slots, np.flatnonzero(is_tied), frame.from_data, frame.to_data
         self._tiling = Tiling(frame)
-        self.is_weighted = frame.slots.size > frame.sample_size or frame.dtype.kind != "c"
+        self._grams: dict[DType, Gram] = {}
         self._twins: dict[bool, bool] = {}
 
     def expect(self, problems: int) -> None:
-        for grid in (self._frame.grid, self._narrow_grid):
+        for grid in self._grids:
             grid.expected_runs = max(grid.expected_runs, 5 * problems)
 
-    def problems(self, b: Array) -> Problems:
-        frame = self._frame
-        data, scales, norms = self._normalised(b, "data")
-        c = self.scratch.rows("c", len(b), 2 * frame.sample_size, REAL)
-        data = frame.unshifted(data.view(complex), in_place=True).view(REAL)
-        frame.collect(data, frame.from_data, c)
-        floors = np.zeros(len(b))
-        if self.dtype.kind != "c":
-            unexplained(data, self._redundant, frame.slots, frame.to_data, c, floors)
-        return Problems(c, scales, norms, floors)
+    def samples(self, data: Array, b: Array, states: Array) -> Array:
+        self._frame.unshifted(data.view(complex)[:, : b.shape[1]], in_place=True)
+        c = self.scratch.rows("c", len(b), self.pitch, REAL)
+        collect_rows(data, self._tables, c, states)
+        return c
 
-    @functools.cached_property
-    def _redundant(self) -> Array:
-        """The measurements that a real signal ties to another, or to their own conjugate."""
-        slots = self._frame.slots
-        return np.flatnonzero((np.bincount(slots)[slots] > 1) | (self._frame.to_data[:, 1] == 0))
+    def _plans(self, transform: Transform) -> Transforms:
+        def make() -> Transforms:
+            plans = self._frame.transforms(transform)
+            return plans._replace(read=plans.read * self._gain, write=plans.write * self._gain)
 
-    @functools.cached_property
-    def _weights(self) -> Array:
-        frame = self._frame
-        return np.bincount(frame.slots, frame.to_data[:, 0] ** 2).repeat(2)
+        return self.scratch.get(transform, make)
 
-    @functools.cached_property
-    def mean_weight(self) -> float:
-        return float(self._weights.mean())
-
-    @functools.cached_property
-    def _narrow_psf(self) -> Array:
-        return self._frame.psf().astype(self.narrow_dtype)
-
-    def view(self, capacity: int, watch: Watch | None = None) -> FourierView:
+    def view(self, s: int, watch: Watch) -> View:
         # A new thread may have inherited its transforms and our scratch from different ones.
-        transforms = self._narrow_grid.transform(), self._frame.grid.transform()
+        transforms = self._grids[0].transform(), self._grids[1].transform()
 
-        def make() -> FourierView:
-            narrow, wide = map(self._frame.transforms, transforms)
-            room = capacity if capacity > self.gram_limit else 0
-            tiles = self._tiling.tiles(room, room > 0 and not self.is_coherent, self.scratch)
-            work = self.length * self.length.bit_length()
-            tables = self._narrow_psf, self._geometry, tiles
-            return FourierView(narrow.signal, self._weights, work, narrow, wide, *tables)
+        def make() -> tuple[View, Array]:
+            narrow, wide = map(self._plans, transforms)
+            view = self._new_view(s, narrow.signal)._replace(weights=self._weights)
+            memory = np.empty((2, BOUND_WORDS), np.int64)
+            bind_transforms(view, narrow, memory[0], FORWARD)
+            bind_transforms(view, wide, memory[1], WIDE_FORWARD)
+            return view, memory
 
-        return self.scratch.get(transforms, make, capacity)
+        view = self.scratch.get(transforms, make, s)[0]
+        # A sweep does harm unless the tiles are alike, as those of a random mask are.
+        sweeps = s > self.gram_limit and self._tiling.serves(s) and not self.is_coherent
+        view.handles[SWEEP] = watch.handle(lambda: self._sweep(view), id(view)) if sweeps else 0
+        return view
+
+    def _sweep(self, view: View) -> None:
+        room, count, step = view.at.size, int(view.request["count"][0]), view.entries
+        tiles = self.scratch.get("tiles", lambda: self._tiling.tiles(room, self.scratch), room)
+        step[:count] *= self._gain
+        left = tiled_sweep(tiles, view.at, view.is_free, view.samples, step, count, step.copy())
+        step[:count] /= self._gain
+        view.request["left"] = left
+
+    def gram(self, dtype: DType) -> Gram:
+        if dtype not in self._grams:
+            geometry = (1, *self._frame.shape)[-2], *self.layout
+            psf = (self._frame.psf() * self._gain**2).astype(dtype)
+            self._grams[dtype] = gram_from(dtype, psf=psf, geometry=geometry)
+        return self._grams[dtype]
 
     def atoms(self, dtype: DType, rows_needed: int) -> Atoms:
         def make() -> Atoms:
-            distances = np.full(padded(self.length), np.inf, real_dtype(dtype))
-            distances[: self.length][self.live()] = 1
-            psf, none = (self._frame.psf() / self.diagonal).astype(dtype), np.empty((0, 0), dtype)
-            return Atoms(none, none, psf, self._geometry, distances, np.empty((0, 0), self.dtype))
+            energies, errors = np.full((2, padded(self.length)), np.inf, real_dtype(dtype))
+            energies[: self.length][self.live()], errors[:] = 1, ERROR * np.finfo(dtype).eps / 2
+            return Atoms(self.gram(dtype), energies, errors)
 
         return self.scratch.get(("atoms", dtype), make)
 
     def correlate(self, c: Array, out: Array) -> None:
-        view = self.view(0)
-        plans = view.wide if out.dtype == self.dtype else view.narrow
-        correlate_rows(plans, c, 1 / math.sqrt(self.diagonal), out)
+        correlate_rows(self._plans(self._grids[out.dtype == self.dtype].transform()), c, out)
 
     @functools.cached_property
     def _largest_echo(self) -> float:
-        return float(np.abs(self._narrow_psf[1:]).max(initial=0) / self.diagonal)
+        return float(np.abs(self.gram(self.narrow_dtype).psf[1:]).max(initial=0))
 
     @functools.cached_property
-    def coherence(self) -> float:
+    def coherence(self) -> float:  # type: ignore[override]
         if self.rank >= self.size:
             return 0.0
         return relative_coherence(self._largest_echo, 0.0, self.rank, self.size, self.dtype)
 
     @property
-    def is_fine_grid(self) -> bool:
+    def is_fine_grid(self) -> bool:  # type: ignore[override]
         return self._largest_echo > _NEAR_TWINS and self.is_coherent
 
     def twins(self, nonneg: bool) -> bool:
         if nonneg not in self._twins:
-            echoes = self._frame.psf()[1:]
+            echoes = self._frame.psf()[1:] * self._gain**2
             largest = (echoes if nonneg else np.abs(echoes)).max(initial=0)
-            self._twins[nonneg] = bool(largest > (1 - 1e-12) * self.diagonal)
+            self._twins[nonneg] = bool(largest > 1 - 1e-12)
         return self._twins[nonneg]

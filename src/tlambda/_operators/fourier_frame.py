@@ -44,7 +44,6 @@ class FourierFrame(Frame):
         paired = np.zeros(kept.size, bool)
         paired[slots] = opposite != frequencies
         self.sample_size, self.rank = kept.size, kept.size + int(paired.sum())
-        self.step = math.prod(shape) / self.rank
         self._taps, self._read, self._write = _sample_tables(grid, kept, paired)
 
         # b[j] is sample slots[j] times these factors, on the real and on the imaginary part.

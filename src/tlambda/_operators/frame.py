@@ -14,8 +14,6 @@ class InnerSolveError(RuntimeError):
 class Frame(ABC):
     """A matrix A with AA* = I and the row space of M, so that Mx = b reads Ax = whiten(b).
 
-    The *plain* frame of a matrix that is known by its products is just M scaled to ‖A‖ ≤ 1.
-
     Arrays hold one problem a row. Dense signals are padded to `length` entries; a sparse one
     lists ascending positions in that padding. A frame is shared between threads, and the arrays
     that it returns as scratch are the calling thread's until that thread's next call.
@@ -27,7 +25,6 @@ class Frame(ABC):
     sample_dtype: DType
     sample_size: int  # the length of Ax
     rank: int  # independent measurements, in numbers of the signal's kind
-    step: float  # about 1 over the diagonal of A*A
 
     @abstractmethod
     def whiten(self, b: Array) -> Array:

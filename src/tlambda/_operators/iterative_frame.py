@@ -1,72 +1,38 @@
 """A sparse matrix or linear operator as a frame, through its products alone."""
 
+import threading
+
 import numpy as np
 
 from tlambda import _scaling
 from tlambda._operators.frame import Frame, InnerSolveError
-from tlambda._operators.products import Products
+from tlambda._operators.products import Equations, Products
 from tlambda._scratch import ThreadScratch
-from tlambda._types import Array, DType, as_reals, default_rtol
+from tlambda._types import Array, DType, default_rtol
 
 _MOST_INNER_STEPS = 5000
 
 
-class ProductFrame(Frame):
-    """The plain frame, A = M/‖M‖. For real signals a complex row counts as two."""
+class IterativeFrame(Frame):
+    """Without a basis of the row space, samples are signals that lie in it: A = M⁺M and A* = I."""
 
-    def __init__(self, products: Products, dtype: DType) -> None:
-        self._products = products
-        m, self.length = map(int, products.matrix.shape)
+    def __init__(self, products: Products, dtype: DType, precision: DType) -> None:
+        weights = products.row_weights
+        self._system = Equations(products, dtype, 1 / products.norm if weights is None else weights)
+        self.length = self.sample_size = self._system.shape[1]
         self.shape, self.dtype, self.sample_dtype = (self.length,), dtype, dtype
-        self._split = dtype.kind != "c" and products.dtype.kind == "c"
-        self.sample_size = self._equations = 2 * m if self._split else m
-        self.rank = min(self._equations, self.length)
-        self._weights: Array | np.float64 = np.float64(1 / products.norm)
+        self.rank = min(self._system.shape)
+        self._wide, self._precision = np.promote_types(dtype, np.float64), precision
         self._scratch = ThreadScratch()
-        probe = np.random.default_rng(0).standard_normal(self.length)
-        self.step = self.length / (_scaling.norm(self._matvec(probe)) ** 2 or 1)
-
-    def _weighted(self, b: Array) -> Array:
-        b = self._weights * b
-        if self._split:
-            return as_reals(b.astype(np.complex128, copy=False))
-        return b if self.dtype.kind == "c" else b.real
-
-    def _matvec(self, x: Array) -> Array:
-        return self._weighted(self._products.forward(x))
-
-    def _rmatvec(self, b: Array) -> Array:
-        b = np.ascontiguousarray(b).view(np.complex128) if self._split else b
-        x = self._products.adjoint(self._weights * b)
-        return x if self.dtype.kind == "c" else x.real
-
-    def _samples(self, weighted: Array) -> Array:
-        return weighted
+        self.last_solve = threading.local()  # has this thread's `steps`
 
     def whiten(self, b: Array) -> Array:
-        return np.array([self._samples(self._weighted(row)) for row in b], self.dtype)
+        return np.array([self._samples(self._system.data(row)) for row in b], self.dtype)
 
     def forward(self, x: Array, out: Array) -> None:
         signals = x.astype(np.promote_types(x.dtype, float), copy=False).reshape(len(out), -1)
         for signal, image in zip(signals, out, strict=True):
-            image[...] = self._samples(self._matvec(signal))
-
-    def adjoint(self, samples: Array) -> Array:
-        out = self._scratch.rows("signals", len(samples), self.length, self.dtype)
-        for row, x in zip(samples, out, strict=True):
-            x[...] = self._rmatvec(row.astype(np.promote_types(row.dtype, float), copy=False))
-        return out
-
-
-class IterativeFrame(ProductFrame):
-    """Without a basis of the row space, samples are signals that lie in it: A = M⁺M and A* = I."""
-
-    def __init__(self, products: Products, dtype: DType, precision: DType) -> None:
-        super().__init__(products, dtype)
-        self.sample_size, self.step = self.length, self.length / self.rank
-        self._wide, self._precision = np.promote_types(dtype, np.float64), precision
-        if products.row_weights is not None:
-            self._weights = products.row_weights
+            image[...] = self._samples(self._system.forward(signal))
 
     def adjoint(self, samples: Array) -> Array:
         out = self._scratch.rows("signals", len(samples), self.length, self.dtype)
@@ -81,16 +47,17 @@ class IterativeFrame(ProductFrame):
             raise InnerSolveError("the operator returned NaN or infinity")
         scale = _scaling.power_of_two(weighted)
         b = (weighted / scale).astype(self._wide)
-        shape = (self._equations, self.length)
-        system = LinearOperator(shape, self._matvec, self._rmatvec, dtype=self._wide)
+        forward, adjoint = self._system.forward, self._system.adjoint
+        system = LinearOperator(self._system.shape, forward, adjoint, dtype=self._wide)
         tolerance = np.finfo(self._precision).eps
         with np.errstate(all="ignore"):
             x, reason, steps, _, _, matrix_norm, *_ = lsqr(
                 system, b, atol=tolerance, btol=tolerance, conlim=0, iter_lim=_MOST_INNER_STEPS
             )
             # LSQR trusts its recurrences, which a wrong adjoint or lost digits deceive.
-            remainder = b - self._matvec(x)
-            slope = np.linalg.norm(self._rmatvec(remainder))
+            remainder = b - forward(x)
+            slope = np.linalg.norm(adjoint(remainder))
+        self.last_solve.steps = steps
         left, allowed = np.linalg.norm(remainder), 100 * default_rtol(self._precision)
         size = np.linalg.norm(b)  # The remainder carries the rounding of b itself.
         fits = left <= allowed * size or slope <= matrix_norm * (

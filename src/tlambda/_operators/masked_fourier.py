@@ -118,7 +118,7 @@ class MaskedFourier(Operator):
         norms = np.where(self._column_norms > 0, self._column_norms, np.inf)
         return self._adjoint(b) / norms / norms
 
-    def _new_frame(self, dtype: DType, plain: bool) -> Frame:
+    def _new_frame(self, dtype: DType) -> Frame:
         return _LitPixels(self, dtype)
 
     def _new_dictionary(self, dtype: DType) -> Dictionary:
@@ -136,7 +136,7 @@ class _LitPixels(Frame):
         self._op, self._lit = op, np.flatnonzero(op._column_norms)
         self.shape, self.dtype, self.sample_dtype = op.signal_shape, dtype, dtype
         self.length, self.sample_size = math.prod(self.shape), self._lit.size
-        self.rank, self.step = self._lit.size, self.length / self._lit.size
+        self.rank = self._lit.size
         self._scratch = ThreadScratch()
 
     def whiten(self, b: Array) -> Array:

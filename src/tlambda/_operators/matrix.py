@@ -14,13 +14,11 @@ from tlambda._operators.dense_frame import DenseFrame
 from tlambda._operators.dictionary import Dictionary
 from tlambda._operators.factorisation import Factorisation, split_rows
 from tlambda._operators.frame import Frame
-from tlambda._operators.iterative_frame import IterativeFrame, ProductFrame
+from tlambda._operators.iterative_frame import IterativeFrame
 from tlambda._operators.product_dictionary import ProductDictionary
 from tlambda._operators.products import Products
 from tlambda._types import Array, DType, is_single
 
-# Whitening weights the measurements unevenly by up to the condition number.
-_BENIGN_CONDITION = 4.0
 _MOST_CELLS_MADE_DENSE = 1 << 20  # of a sparse matrix, which `recover` then serves far better
 
 
@@ -37,8 +35,13 @@ class Matrix(Operator):
         Signals are real, even if the matrix or the data are complex.
     """
 
+    _owns_matrix = True
+
     def __init__(self, M: Any, *, real: bool = False) -> None:
-        self._matrix = _checked_matrix(M)
+        self._set_up(_checked_matrix(M, copy=True), real)
+
+    def _set_up(self, matrix: Any, real: bool) -> None:
+        self._matrix = matrix
         m, n = map(int, self._matrix.shape)
         if m == 0 or n == 0:
             raise ValueError(f"M is empty: it has shape {(m, n)}")
@@ -67,34 +70,22 @@ class Matrix(Operator):
     def _is_split(self, dtype: DType) -> bool:
         return dtype.kind != "c" and self._dtype.kind == "c"
 
-    def _new_frame(self, dtype: DType, plain: bool) -> Frame:
+    def _new_frame(self, dtype: DType) -> Frame:
         if self._is_dense:
             return DenseFrame(self._factorisation(split := self._is_split(dtype)), split, dtype)
-        if plain:
-            return ProductFrame(self._products, dtype)
         return IterativeFrame(self._products, dtype, self._precision(dtype))
 
     def _new_dictionary(self, dtype: DType) -> Dictionary:
-        split = self._is_split(dtype)
         is_small = self._measurements * self._shape[0] <= _MOST_CELLS_MADE_DENSE
         if not (self._is_dense or (is_small and not self._products.is_operator)):
-            return ProductDictionary(self._products, split, dtype, self._precision(dtype))
-        rows = _dense(self._matrix, split)
-        return DenseDictionary(rows, split, dtype, functools.partial(self._factorisation, split))
+            return ProductDictionary(self._products, dtype, self._precision(dtype))
+        return DenseDictionary(_dense(self._matrix, self._is_split(dtype)), dtype)
+
+    def _bare(self) -> "Matrix":
+        return super()._bare() if self._owns_matrix else Matrix(self._matrix, real=self._real)
 
     def _precision(self, dtype: DType) -> DType:
         return self._dtype if self._products.is_operator and is_single(self._dtype) else dtype
-
-    def _graded_frame(self, dtype: DType) -> tuple[Frame, Array | None]:
-        if not self._is_dense:
-            return self._frame(dtype), None
-        factors = self._factorisation(split := self._is_split(dtype))
-        if factors.condition <= _BENIGN_CONDITION and self._products.row_weights is None:
-            return self._frame(dtype), None
-        if factors.sigma is not None:
-            return self._frame(dtype), factors.sigma
-        factors = self._factorisation(split, singular=True)
-        return DenseFrame(factors, split, dtype), factors.sigma
 
     def _unreal_share(self, b: Array) -> float:
         if not (size := _scaling.norm(b)):
@@ -111,14 +102,14 @@ def _dense(matrix: Any, split: bool) -> Array:
     return split_rows(rows) if split else rows
 
 
-def _factorised(products: Products, split: bool, singular: bool = False) -> Factorisation:
+def _factorised(products: Products, split: bool) -> Factorisation:
     matrix, weights = _dense(products.matrix, split), products.row_weights
     if split and weights is not None:
         weights = weights.repeat(2)
-    return Factorisation(matrix, weights, singular=singular)
+    return Factorisation(matrix, weights)
 
 
-def _checked_matrix(M: Any) -> Any:
+def _checked_matrix(M: Any, copy: bool) -> Any:
     sparse = sys.modules.get("scipy.sparse")  # Not imported means not one of its matrices.
     if sparse and sparse.issparse(M):
         if M.ndim != 2:
@@ -138,7 +129,8 @@ def _checked_matrix(M: Any) -> Any:
             raise ValueError(f"M must have 2 dimensions, not shape {given.shape}")
         require_memory(3 * given.size * max(given.itemsize, 8), f"a {given.shape} matrix")
         # By columns, which is how every route reads it.
-        matrix = np.array(given, _checks.working_dtype("M", given.dtype), order="F")
+        convert = np.array if copy or not given.flags.aligned else np.asarray
+        matrix = convert(given, _checks.working_dtype("M", given.dtype), order="F").view()
         matrix.flags.writeable = False
         _checks.require("M", np.isfinite(matrix), "NaN or infinity")
         entries = matrix[:, :1] if matrix[:, :1].any() else matrix  # One column mostly tells.
@@ -147,12 +139,17 @@ def _checked_matrix(M: Any) -> Any:
     return matrix
 
 
-def as_operator(op: Any) -> Operator:
-    """`op` itself, or a bare matrix wrapped."""
+def as_operator(op: Any, *, for_one_call: bool = False) -> Operator:
+    """`op` itself, or a bare matrix wrapped; `for_one_call`, without a copy where possible."""
     if isinstance(op, Operator):
         return op
     if not (hasattr(op, "shape") or isinstance(op, list | tuple)):
         raise TypeError(
-            f"op must be a PartialFourier, a Matrix or a matrix, not {_checks.described(op)}"
+            "op must be an operator of this package, a matrix or a SciPy LinearOperator, not "
+            f"{_checks.described(op)}. Wrap any other operator, such as sigpy's, in "
+            "scipy.sparse.linalg.LinearOperator"
         )
-    return Matrix(op)
+    wrapped = Matrix.__new__(Matrix)
+    wrapped._set_up(_checked_matrix(op, copy=not for_one_call), False)
+    wrapped._owns_matrix = not (for_one_call and wrapped._is_dense)
+    return wrapped

@@ -106,7 +106,7 @@ class NonuniformFourier(Operator):
         )
         return Matrix(self._gain * np.exp(-1j * (self._angles @ places.T)), real=self._real)
 
-    def _new_frame(self, dtype: DType, plain: bool) -> Frame:
+    def _new_frame(self, dtype: DType) -> Frame:
         return self._as_matrix._frame(dtype)
 
     def _new_dictionary(self, dtype: DType) -> Dictionary:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyfftw
 
+from tlambda._pyfftw import pyfftw
 from tlambda.kernels._fftw import Handle, execute
 
 # The way on without pyFFTW's Cython API: it takes the GIL for a moment around each transform.

@@ -1,24 +1,24 @@
 """A sparse matrix or a linear operator as a dictionary: kernels call Python for its products."""
 
-import contextlib
 import functools
+import math
 from abc import abstractmethod
 
 import numpy as np
 
 from tlambda._operators.balancing import column_factors
-from tlambda._operators.dictionary import NO_WEIGHTS, Dictionary, Fits, Problems
-from tlambda._operators.frame import Frame, InnerSolveError
+from tlambda._operators.dense_dictionary import DenseDictionary
+from tlambda._operators.dictionary import Dictionary, Equivalent
 from tlambda._operators.iterative_frame import IterativeFrame
-from tlambda._operators.matrix_dictionary import MatrixDictionary, row_energies
-from tlambda._operators.products import Products
-from tlambda._scaling import norm
-from tlambda._types import Array, DType, as_reals
+from tlambda._operators.products import Equations, Products
+from tlambda._types import Array, DType, default_rtol
 from tlambda._watch import Watch
-from tlambda.kernels._matrix_view import MatrixView
+from tlambda.kernels._view import DENSE, WIDE_ADJOINT, View
+
+_MOST_CELLS_STORED = 1 << 22
 
 
-class _Callbacks(MatrixDictionary):
+class _Callbacks(Dictionary):
     """No Gram matrix is ever built, so a complex operator need only be linear over the reals."""
 
     @abstractmethod
@@ -27,96 +27,106 @@ class _Callbacks(MatrixDictionary):
     @abstractmethod
     def _adjoint(self, samples: Array) -> Array: ...
 
-    def view(self, capacity: int, watch: Watch) -> MatrixView:
-        signal = self.scratch.rows("signal", 1, self.size, self.dtype)[0]
-        samples = self.scratch.rows("samples", 1, self.pitch, self.dtype)[0]
-        narrow = self.narrow_dtype
-        return MatrixView(
-            self.scratch.rows("gradient", 1, self.size, narrow)[0],
-            NO_WEIGHTS,
-            self.size,
-            np.empty((0, 0), self.dtype),
-            np.empty((0, 0), narrow),
-            np.empty((0, 0), narrow),
-            np.empty(0, np.int64),
-            np.empty(0, narrow),
-            signal,
-            samples,
-            watch.handle(lambda: np.copyto(samples, self._forward(signal)), (self, "forward")),
-            watch.handle(lambda: np.copyto(signal, self._adjoint(samples)), (self, "adjoint")),
-        )
+    def view(self, s: int, watch: Watch) -> View:
+        view = self.scratch.get("view", lambda: self._new_view(s), s)
+        samples, counts = view.samples.view(self.dtype)[: self.equations], view.request["count"]
 
-    def _as_measured(self, samples: Array) -> Array:
-        return np.ascontiguousarray(samples).view(complex) if self.is_split else samples
+        def forward() -> None:
+            a, count = np.zeros(self.size, self.dtype), counts[0]
+            if count == DENSE:
+                a[:] = view.signal
+            else:
+                a[view.at[:count]] = view.entries[:count]
+            samples[:] = self._forward(a)
+            view.request["work"] = self._last_work()
+
+        def adjoint() -> None:
+            x = self._adjoint(samples)
+            with np.errstate(over="ignore"):  # The status reports it.
+                view.signal[:] = x
+            view.entries[: counts[0]] = x[view.at[: counts[0]]]
+
+        handles = [watch.handle(call, (id(view), call.__name__)) for call in (forward, adjoint)]
+        view.handles[: WIDE_ADJOINT + 1] = 2 * handles
+        return view
+
+    def _last_work(self) -> int:
+        return self.work
 
 
 class ProductDictionary(_Callbacks):
-    def __init__(self, products: Products, is_split: bool, dtype: DType, precision: DType) -> None:
-        m, n = map(int, products.matrix.shape)
-        super().__init__((2 * m if is_split else m, n), is_split, dtype)
-        self._products, self._precision = products, precision
+    def __init__(self, products: Products, dtype: DType, precision: DType) -> None:
+        self._system = system = Equations(products, dtype)
+        super().__init__(*system.shape, dtype)
+        self._products, self._precision, self.work = products, precision, sum(system.shape)
         self.factors = _reciprocal_norms(products)
         if (weights := products.row_weights) is not None:
-            self.row_weights = (weights / weights.min()).repeat(1 + is_split)
+            self.row_weights = (weights / weights.min()).repeat(1 + system.is_split)
 
     def _forward(self, a: Array) -> Array:
-        image = self._products.forward(a * self.factors)
-        return as_reals(image.astype(complex, copy=False)) if self.is_split else image
+        return self._system.forward(a * self.factors)
 
     def _adjoint(self, samples: Array) -> Array:
-        x = self._products.adjoint(self._as_measured(samples)) * self.factors
-        return x if self.dtype.kind == "c" else x.real
+        return self._system.adjoint(samples) * self.factors
 
-    def remainders(self, c: Array, fits: Fits) -> tuple[Array, Array]:
-        left = c.view(self.dtype).copy()
-        for remainder, at, values, count in zip(left, *fits, strict=True):
-            a = np.zeros(self.size, self.dtype)
-            a[at[:count]] = values[:count]
-            remainder -= self._forward(a)
-        return left, row_energies(left)
+    def apply(self, a: Array) -> Array:
+        return np.array([*map(self._forward, a)])
 
     @functools.cached_property
-    def _frame(self) -> IterativeFrame:
-        return IterativeFrame(self._products, self.dtype, self._precision)
-
-    def distances(self, remainders: Array) -> Array:
-        with contextlib.suppress(InnerSolveError):
-            return np.array([*map(norm, self._frame.whiten(self._as_measured(remainders)))])
-        return np.full(len(remainders), np.nan)
+    def plainer(self) -> Equivalent | None:
+        """With stored columns, if they are few and give the operator's own products."""
+        m, n = self.equations, self.size
+        if m * n > _MOST_CELLS_STORED:
+            return None
+        if m < n:
+            matrix = np.conj([self._adjoint(np.eye(1, m, i, self.dtype)[0]) for i in range(m)])
+        else:
+            matrix = np.transpose([self._forward(np.eye(1, n, j, self.dtype)[0]) for j in range(n)])
+        # This shows a wrong adjoint, and an operator that is linear only over the reals.
+        probe = np.random.default_rng(0).standard_normal(n * self.dtype.itemsize // 8)
+        image = self._forward(probe := probe.view(self.dtype))
+        error = np.linalg.norm(matrix @ probe - image)
+        if not error < 100 * default_rtol(self._precision) * np.linalg.norm(image):
+            return None
+        stored = DenseDictionary(matrix, self.dtype)
+        return Equivalent(stored, lambda c: c[:, :m], keeps_residuals=True)
 
     @functools.cached_property
-    def whitened(self) -> Dictionary:
-        """With the columns evened out too, as ranking by size overlooks the light ones."""
-        products, frame = self._products, self._frame
+    def whitened(self) -> Equivalent:
+        """With columns of one size too, as ranking by size overlooks the light ones."""
+        products, m, system = self._products, self.equations, self._system
         factors = column_factors(products.column_norms(), float(np.finfo(products.dtype).eps))
         if factors is not None:
             products = Products(products.with_columns_times(factors), products.dtype)
-            frame = IterativeFrame(products, self.dtype, self._precision)
-        ratios = np.zeros(self.size)
-        np.divide(
-            1 if factors is None else factors, self.factors, out=ratios, where=self.factors > 0
+        frame, ratios = IterativeFrame(products, self.dtype, self._precision), np.zeros(self.size)
+        gains = 1 if factors is None else factors
+        np.divide(gains, self.factors, out=ratios, where=self.factors > 0)
+        return Equivalent(
+            _Projection(frame, ratios, self.work),
+            lambda c: frame.whiten(system.measurements(c[:, :m])),
         )
-        return _Projection(frame, self.is_split, ratios)
 
 
 class _Projection(_Callbacks):
-    """A = M⁺M, by LSQR. Its samples are signals."""
+    """M⁺M, by LSQR, times the gain for atoms of unit norm. Its samples are signals."""
 
-    def __init__(self, frame: Frame, has_split_data: bool, factors: Array) -> None:
-        super().__init__((frame.length, frame.length), False, frame.dtype)
-        self._frame, self._has_split_data = frame, has_split_data
-        self.rank, self.is_tight, self.factors = frame.rank, True, factors
+    is_tight = True
 
-    def problems(self, b: Array) -> Problems:
-        return super().problems(self._frame.whiten(b.view(complex) if self._has_split_data else b))
+    def __init__(self, frame: IterativeFrame, factors: Array, work: int) -> None:
+        super().__init__(frame.length, frame.length, frame.dtype)
+        self._frame, self._gain = frame, math.sqrt(frame.length / frame.rank)
+        self.rank, self.factors, self.work = frame.rank, factors * self._gain, work
 
     def _forward(self, a: Array) -> Array:
         image = np.empty((1, self.size), self.dtype)
-        self._frame.forward(a, image)
+        self._frame.forward(a * self._gain, image)
         return image[0]
 
     def _adjoint(self, samples: Array) -> Array:
-        return samples
+        return samples * self._gain
+
+    def _last_work(self) -> int:
+        return self.work * (2 + self._frame.last_solve.steps)
 
 
 def _reciprocal_norms(products: Products) -> Array:

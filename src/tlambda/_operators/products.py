@@ -11,7 +11,7 @@ import numpy as np
 
 from tlambda import _scaling
 from tlambda._operators.balancing import row_weights
-from tlambda._types import Array, DType, real_dtype
+from tlambda._types import Array, DType, as_reals, real_dtype
 
 _POWER_STEPS, _PROBES = 30, 48
 
@@ -135,3 +135,31 @@ class Products:
             lambda b: factors * self.adjoint(b),
             dtype=self.dtype,
         )
+
+
+class Equations:
+    """Mx = b with weighted rows, for signals of one kind. For real ones a complex row is two."""
+
+    def __init__(self, products: Products, dtype: DType, weights: Array | float = 1.0) -> None:
+        self._products, self._weights = products, np.asarray(weights, float)
+        self._is_real = dtype.kind != "c"
+        self.is_split = self._is_real and products.dtype.kind == "c"
+        m, n = map(int, products.matrix.shape)
+        self.shape = m * (1 + self.is_split), n
+
+    def data(self, b: Array) -> Array:
+        b = self._weights * b
+        if self.is_split:
+            return as_reals(b.astype(complex, copy=False))
+        return b.real if self._is_real else b
+
+    def measurements(self, data: Array) -> Array:
+        """With split rows joined again."""
+        return np.ascontiguousarray(data).view(complex) if self.is_split else data
+
+    def forward(self, x: Array) -> Array:
+        return self.data(self._products.forward(x))
+
+    def adjoint(self, data: Array) -> Array:
+        x = self._products.adjoint(self._weights * self.measurements(data))
+        return x.real if self._is_real else x

@@ -15,15 +15,13 @@ import numpy as np
 from tlambda._operators.fourier_frame import FourierFrame, mirrored
 from tlambda._operators.grid import Grid, Transform
 from tlambda._scratch import ThreadScratch
-from tlambda._types import Array, Shape, as_reals
+from tlambda._types import Array, Shape
 from tlambda.kernels._tiles import Tiles
 
 _TILE_ENTRIES = 1 << 15
 _FEWEST_TILES = 8
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _DTYPE = np.dtype(np.complex64)
-_NO_TABLES: Any = (np.empty((0, 0), np.uint8), np.empty(0), np.empty((0, 0), _DTYPE), (1,) * 7)
-_NO_TABLES += (np.empty(0, np.int64), np.empty((0, 2), np.uint32), np.empty((0, 2), np.float32))
 
 
 def tile_count(shape: Shape) -> int:
@@ -40,18 +38,16 @@ class Tiling:
     def __init__(self, frame: FourierFrame) -> None:
         self._frame, self._count = frame, tile_count(frame.shape)
 
-    def tiles(self, capacity: int, are_alike: bool, scratch: ThreadScratch) -> Tiles:
+    def serves(self, s: int) -> bool:
+        """A support larger than a tile would cost more to wrap than to transform whole."""
+        return 0 < self._count * s <= math.prod(self._frame.shape)
+
+    def tiles(self, capacity: int, scratch: ThreadScratch) -> Tiles:
         """This thread's, for supports of up to this size."""
         places, phases = np.empty((capacity, 3), np.uint32), np.empty(capacity, _DTYPE)
-        if not (capacity and self._count):
-            return Tiles(
-                False, places, phases, phases, as_reals(phases), (0, 0), (0, 0), *_NO_TABLES
-            )
         transform = scratch.get("tile", lambda: Transform(self._grid, 1))
         (tile,), (forward, backward) = transform.signal, (plan.handle for plan in transform.plans)
-        return Tiles(
-            are_alike, places, phases, tile, transform.reals, forward, backward, *self._tables
-        )
+        return Tiles(places, phases, tile, transform.reals, forward, backward, *self._tables)
 
     @functools.cached_property
     def _grid(self) -> Grid:

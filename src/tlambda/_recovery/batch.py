@@ -16,20 +16,23 @@ from tlambda._batches import Batch, Columns, Gathered, is_sequence_of_operators,
 from tlambda._blas import one_blas_thread
 from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
-from tlambda._operators.dictionary import NO_WEIGHTS
+from tlambda._operators.dictionary import Dictionary
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
 from tlambda._recovery import cautions
 from tlambda._recovery.batch_result import BatchResult
-from tlambda._recovery.job import Job, working_bytes
-from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
+from tlambda._recovery.job import Job, gaps, working_bytes
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings, checked_guess
+from tlambda._result import Status
 from tlambda._types import Array, DType
-from tlambda.kernels._answers import publish
+from tlambda.kernels._rows import refill
 
-_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 20
+_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 17
 _SHORT_SIGNAL = 1 << 9  # Below this, a row's cost falls faster than its size.
 _ROWS_CHECKED_FOR_REALNESS = 8
+_FIGURES = ("status", "feasible", "iterations", "residual", "change")
 _FIGURE_BYTES = 100  # of a row
+_MOST_BYTES_KEPT = 32 << 20  # of data, that a result may hold until its gaps are asked for
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class _ChunkSolver:
     data_dtype: DType
     signal_dtype: DType
     total: int
+    needs_gaps: bool  # If not, those that would take more work are NaN.
 
     def __call__(
         self,
@@ -51,28 +55,42 @@ class _ChunkSolver:
     ) -> Columns:
         is_fourier = all(isinstance(op, PartialFourier) for op in ops or [self.op])
         with contextlib.nullcontext() if is_fourier else one_blas_thread():
-            if self.op is not None:
-                job = Job(self.op, self.settings, self.data_dtype)
-                (dictionary := job.dictionary).expect(self.total)
+            if (op := self.op) is not None:
+                dictionary = Job.kept_by(op, self.settings, self.data_dtype).dictionary
+                dictionary.expect(self.total)
                 # A failed inner solve must not touch other rows.
                 if dictionary.has_atoms or len(b) == 0:
-                    return self._solve(job, b, demands, abandoned)
+                    return self._solve(op, b, demands, abandoned)
             gathered = Gathered(len(b))
             for row in range(len(b)):
                 if ops is not None and (row == 0 or ops[row] is not ops[row - 1]):
-                    job = Job(_without_lasting_tables(ops[row]), self.settings, self.data_dtype)
-                one = np.asarray(b[row])[None], demands[row : row + 1]
-                gathered.keep(range(row, row + 1), self._solve(job, *one, abandoned))
+                    op = _without_lasting_tables(ops[row])
+                one = np.asarray(b[row])[None], demands.among(slice(row, row + 1))
+                gathered.keep(range(row, row + 1), self._solve(op, *one, abandoned))
             return gathered.columns
 
-    def _solve(self, job: Job, b: Array, demands: Demands, abandoned: Any) -> Columns:
-        columns = job.solve(b, demands, abandoned)
-        del columns["step"]
-        columns["values"] = columns["values"].astype(self.signal_dtype, copy=False)
-        nonneg = self.settings.nonneg
-        return columns | {
-            "ambiguity": cautions.ambiguities(job.dictionary, nonneg, demands.s, columns)
-        }
+    def _solve(self, op: Any, b: Array, demands: Demands, abandoned: Any) -> Columns:
+        job = Job.kept_by(op, self.settings, self.data_dtype)
+        indices, values, states = found = job.solve(b, demands, abandoned)
+        columns = {name: states[name].copy() for name in _FIGURES}
+        columns |= {"indices": indices, "values": values.astype(self.signal_dtype, copy=False)}
+        columns["gap"] = np.where(
+            states["is_exact"] | job.knows_gaps, states["distance"] * job.gap_gain, np.nan
+        )
+        if self.needs_gaps and (rows := _lacking_gaps(columns)).size:
+            columns["gap"][rows] = gaps(op, b[rows], indices[rows], values[rows])
+        reasons = cautions.ambiguities(job.dictionary, self.settings.nonneg, demands.s, found)
+        return columns | {"ambiguity": np.zeros(len(b), np.uint8) if reasons is None else reasons}
+
+
+def _lacking_gaps(columns: Columns) -> Array:
+    return np.flatnonzero(np.isnan(columns["gap"]) & (columns["status"] != Status.INVALID_INPUT))
+
+
+def _with_gaps(known: Array, rows: Array, *problems: Any) -> Array:
+    with one_blas_thread():
+        known[rows] = gaps(*problems)
+    return known
 
 
 def _without_lasting_tables(given: Any) -> Operator:
@@ -95,11 +113,13 @@ class RecoveryBatch(Batch):
         s: Any,
         noise: Any = None,
         misfit: Any = None,
+        x0: Any = None,
+        needs_gaps: bool = False,
     ) -> None:
         super().__init__(workers, executor)
         self._ops = list(op) if is_sequence_of_operators(op) else None
         if self._ops is None:
-            first = as_operator(op)
+            first = as_operator(op, for_one_call=True)
             self._b, data_dtype = _checked_rows(b, first)
             self.dtype = settings.signal_dtype(first, data_dtype)
         else:
@@ -108,11 +128,17 @@ class RecoveryBatch(Batch):
         self.total, self.shape, self._first = len(self._b), first.signal_shape, first
         self._settings, self._data_dtype = settings, data_dtype
         self._demands = Demands.checked(s, noise, misfit, self.total, stacklevel=3)
+        if x0 is not None:
+            guess = checked_guess(x0, self.shape, self.dtype, self.total)
+            self._demands = self._demands._replace(x0=guess)
         size = math.prod(self.shape)
         entries = _SIGNAL_ENTRIES_A_CHUNK * max(1, _SHORT_SIGNAL // size)
         self.most_rows = max(1, min(entries // size, _SAMPLES_A_CHUNK // first.n_measurements))
         shared = first if self._ops is None else None
-        self.solver = _ChunkSolver(shared, settings, data_dtype, self.dtype, self.total)
+        is_small = self.total * first.n_measurements * data_dtype.itemsize <= _MOST_BYTES_KEPT
+        self._defers_gaps = shared is not None and isinstance(self._b, np.ndarray) and is_small
+        needs_gaps &= not self._defers_gaps
+        self.solver = _ChunkSolver(shared, settings, data_dtype, self.dtype, self.total, needs_gaps)
 
         # The least width of the result: with an unknown s, only the answers tell the real one.
         s = self._demands.s
@@ -125,16 +151,27 @@ class RecoveryBatch(Batch):
     def read(self, rows: range) -> tuple[Any, Demands, list[Any] | None]:
         chosen = slice(rows.start, rows.stop)
         if self._ops is None:
-            return _checks.rectangular("b", self._b[chosen]), self._demands[chosen], None
-        return self._b[chosen], self._demands[chosen], self._ops[chosen]
+            return _checks.rectangular("b", self._b[chosen]), self._demands.among(chosen), None
+        return self._b[chosen], self._demands.among(chosen), self._ops[chosen]
 
-    def _job(self, row: int) -> Job:
-        op = self._first if self._ops is None else _without_lasting_tables(self._ops[row])
-        return Job(op, self._settings, self._data_dtype)
+    def _op(self, row: int) -> Operator:
+        return self._first if self._ops is None else _without_lasting_tables(self._ops[row])
+
+    def _dictionary(self, row: int) -> Dictionary:
+        return Job.kept_by(self._op(row), self._settings, self._data_dtype).dictionary
+
+    def gaps(self, columns: Columns) -> Any:
+        """Those of the result, or a function that finds them."""
+        if not (self._defers_gaps and (rows := _lacking_gaps(columns)).size):
+            return columns["gap"]
+        held = (
+            part.take(rows, axis=0) for part in (self._b, columns["indices"], columns["values"])
+        )
+        return functools.partial(_with_gaps, columns["gap"], rows, self._first._bare(), *held)
 
     def prepare(self) -> None:
         if self._ops is None:
-            self._job(0).dictionary.expect(self.total)
+            self._dictionary(0).expect(self.total)
 
     def finish(self, columns: Columns) -> Columns:
         """Chunks of different widths were padded with index 0, but a row's must be distinct."""
@@ -146,14 +183,13 @@ class RecoveryBatch(Batch):
             return columns
         indices, dtype = columns["indices"], columns["values"].dtype
         values = columns["values"].astype(np.promote_types(dtype, float), copy=False)
-        counts, ones = np.full(self.total, indices.shape[1]), np.ones(self.total)
-        publish((indices, values, counts), NO_WEIGHTS, ones, (1, 1), ones.copy())
+        refill(indices, values)
         return columns | {"values": values.astype(dtype, copy=False)}
 
     def warn_about(self, columns: Columns, stacklevel: int) -> None:
         super().warn_about(columns, stacklevel + 1)
         if (reasons := columns.get("ambiguity")) is not None and reasons.any():
-            dictionary = self._job(int(np.argmax(reasons > 0))).dictionary
+            dictionary = self._dictionary(int(np.argmax(reasons > 0)))
             cautions.warn(reasons, dictionary, self._demands.s, stacklevel + 1)
         if self.dtype.kind == "c" or "c" not in (self._data_dtype.kind, self._first._dtype.kind):
             return
@@ -162,7 +198,7 @@ class RecoveryBatch(Batch):
             if not misfits[row] > 0:
                 return
             data = _checks.array("b", self._b[row : row + 1][0])
-            if self._job(row).op._warn_unless_real(data, stacklevel + 1):
+            if self._op(row)._warn_unless_real(data, stacklevel + 1):
                 return
 
 
@@ -180,11 +216,13 @@ def recover_batch(
     misfit: ArrayLike | None = None,
     rtol: float | None = None,
     max_iter: int = MOST_ROUNDS,
+    x0: Any = None,
 ) -> BatchResult:
     """`recover` for every row of `b`.
 
     A row with NaN or infinity gets the status `INVALID_INPUT` and the call one warning; the other
-    rows are solved. No answer depends on its neighbours or on `workers`, beyond rounding.
+    rows are solved. A row's neighbours and `workers` change only its rounding. That can still
+    decide between supports that fit equally well, or where a search that fails ends.
 
     Parameters
     ----------
@@ -205,13 +243,17 @@ def recover_batch(
         or with ``s=None`` as its fullest row.
     nonneg, effort, rtol, max_iter
         As in `recover`.
+    x0
+        One signal for all rows to start from, or one for each: as an array, as a `scipy.sparse`
+        matrix of flattened signals, or as an earlier `BatchResult`.
     """
     settings = Settings.checked(nonneg, effort, rtol, max_iter)
     progress = _checks.flag("progress", progress)
-    batch = RecoveryBatch(op, b, settings, workers, executor, s=s, noise=noise, misfit=misfit)
+    demands = {"s": s, "noise": noise, "misfit": misfit, "x0": x0}
+    batch = RecoveryBatch(op, b, settings, workers, executor, **demands, needs_gaps=True)
     columns = batch.collect(progress)
     batch.warn_about(columns, stacklevel=2)
-    return BatchResult._from_columns(columns, batch.shape)
+    return BatchResult._from_columns(columns | {"gap": batch.gaps(columns)}, batch.shape)
 
 
 def _checked_rows(b: Any, op: Operator) -> tuple[Any, DType]:

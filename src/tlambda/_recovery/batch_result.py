@@ -11,6 +11,23 @@ from tlambda._result import Status
 from tlambda._types import Array, Shape
 
 
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when the value is first read."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Any, _: type | None = None) -> Array:
+        if result is None:
+            raise AttributeError(self._name)  # So the field has no default.
+        if callable(value := vars(result)[self._name]):
+            value = vars(result)[self._name] = value()
+        return value
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)[self._name] = value
+
+
 @dataclass(frozen=True, eq=False)
 class BatchResult:
     """The answers to a batch, one problem a row, in sparse form.
@@ -36,10 +53,13 @@ class BatchResult:
     residual: Array
     iterations: Array
     change: Array
-    gap: Array
+    gap: _OnFirstUse = _OnFirstUse()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"gap": self.gap}
 
     @classmethod
-    def _from_columns(cls, columns: dict[str, Array], shape: Shape) -> Self:
+    def _from_columns(cls, columns: dict[str, Any], shape: Shape) -> Self:
         names = (field.name for field in fields(cls) if field.name != "signal_shape")
         return cls(signal_shape=shape, **{name: columns[name] for name in names})
 

@@ -1,177 +1,211 @@
-"""Some rows on their way through the routes, and the one judge of what a route offers."""
+"""Some rows with an answer to each, on their way through the routes."""
 
-import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlambda._operators.dictionary import Dictionary, Problems
-from tlambda._recovery.answers import Answers
-from tlambda._types import Array
+from tlambda._operators.dictionary import REAL, Dictionary, Equivalent, row_energies, whole_lanes
+from tlambda._types import Array, as_reals
 from tlambda._watch import Watch
-from tlambda.kernels._answers import Rows, judge, open_rows
-from tlambda.kernels._greedy import CANCELLING
+from tlambda.kernels._rows import STATE, Opening, Rows, open_rows
 
-# Evening out rows also blows up their rounding, by about as much as they may differ unnoticed.
-_EVENED_LENIENCE = 300
+CANCELLING = 5.0  # Entries this many times the data's size cancel each other.
 _UNCONFIRMED = 1.2  # An answer that no step confirmed must be better by this factor.
+# Weighting rows also blows up their rounding, by about as much as they may differ unnoticed.
+_WEIGHTED_LENIENCE = 300
+_NO_GOAL = np.zeros(1)
 
 
-@dataclass(frozen=True)
-class Terms:
+class Terms(NamedTuple):
     """What holds for every row of a case."""
 
     nonneg: bool
     effort: str
     max_iter: int
     rtol: float
-    rounding: float  # the residual of an exact fit
-    storage_eps: float  # what the answer's dtype will round it by
-    fewest: bool  # the limit is not s, but where the search for the smallest s ends
+    fewest: bool  # The limit is not s, but where the search for the smallest s ends.
+    opening: Opening
     watch: Watch
 
 
-@dataclass
 class Case:
-    dictionary: Dictionary
-    terms: Terms
-    problems: Problems
-    limits: Array  # the most non-zeros
-    goals: Array  # the relative residual that the caller accepts
-    ceilings: Array  # a misfit that the answer has been promised not to pass
-    is_settled: Array  # no further route is needed, even if the fit is not exact
-    best: Answers
+    """A route works on a *trial*, which is a case of its own, and offers that to this one."""
+
+    __slots__ = ("dictionary", "is_blank", "most", "rows", "states", "terms")
+
+    def __init__(self, dictionary: Dictionary, terms: Terms, rows: Rows, most: int) -> None:
+        self.dictionary, self.terms, self.rows, self.states = dictionary, terms, rows, rows.states
+        self.most = most  # No row's limit is above it.
+        self.is_blank = False  # No row has an answer yet.
 
     @classmethod
     def opened(
-        cls, dictionary: Dictionary, terms: Terms, problems: Problems, limits: Array, goals: Array
+        cls, dictionary: Dictionary, terms: Terms, b: Array, limits: Array, goals: Array, most: int
     ) -> "Case":
-        """With zero as the best answer so far."""
-        rows = len(limits)
-        best = Answers.zeros(rows, 0, dictionary.dtype)
-        is_trivial, ceilings = np.empty(rows, bool), np.empty(rows)
-        open_rows(
-            problems.c,
-            problems.norms,
-            problems.floors,
-            limits,
-            goals,
-            terms.fewest,
-            best.outcomes,
-            is_trivial,
-            ceilings,
-        )
-        return cls(dictionary, terms, problems, limits, goals, ceilings, is_trivial, best)
+        """For contiguous rows of data. Its arrays may be scratch, until this thread's next call."""
+        given, states = as_reals(b), np.zeros(len(b), STATE)
+        length = dictionary.pitch if dictionary.dtype.kind == "c" else 0
+        length = max(length, whole_lanes(given.shape[1]))
+        data = dictionary.scratch.rows(given.shape[1], len(b), length, REAL)
+        open_rows(given, limits, goals, terms.opening, data, states)
+        c = dictionary.samples(data, b, states)
+        case = cls(dictionary, terms, Rows(c, *_no_entries(dictionary, len(b), 0), states), most)
+        case.is_blank = True
+        return case
 
-    def among(self, rows: Array, action: Callable[["Case"], object]) -> None:
+    def __getitem__(self, chosen: Array) -> "Case":
+        """A copy of these rows."""
+        chosen = np.flatnonzero(chosen)
+        rows = Rows(*(array.take(chosen, axis=0) for array in self.rows))
+        part = Case(self.dictionary, self.terms, rows, int(rows.states["limit"].max(initial=0)))
+        part.is_blank = self.is_blank
+        return part
+
+    def __setitem__(self, chosen: Array, part: "Case") -> None:
+        chosen, width = np.flatnonzero(chosen), part.rows.at.shape[1]
+        self.widen(width)
+        self.rows.at[chosen, :width], self.rows.values[chosen, :width] = part.rows[1:3]
+        self.states.put(chosen, part.states)
+        self.is_blank = False
+
+    def among(self, chosen: Array, action: Callable[["Case"], object]) -> None:
         """Act on the chosen rows alone."""
-        if (count := np.count_nonzero(rows)) == len(rows):
+        if (count := np.count_nonzero(chosen)) == len(chosen):
             action(self)
         elif count:
-            part = self[rows]
-            action(part)
-            self.best[rows] = part.best
-            self.ceilings[rows], self.is_settled[rows] = part.ceilings, part.is_settled
+            action(part := self[chosen])
+            self[chosen] = part
 
-    def __getitem__(self, rows: Array) -> "Case":
-        rows = np.flatnonzero(rows) if rows.dtype.kind == "b" else rows
-        by_row = ("problems", "limits", "goals", "ceilings", "is_settled", "best")
-        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+    def widen(self, width: int) -> None:
+        """Make room for this many entries a row."""
+        c, at, values, states = self.rows
+        if (held := at.shape[1]) < width:
+            self.rows = Rows(c, *_no_entries(self.dictionary, len(at), width), states)
+            if held:
+                self.rows.at[:, :held], self.rows.values[:, :held] = at, values
 
-    def afresh(self) -> "Case":
-        """The same rows, with no answer yet."""
-        best = Answers.zeros(len(self.limits), 0, self.dictionary.dtype)
-        return dataclasses.replace(self, best=best)
+    def limit_to(self, limits: Any) -> None:
+        self.states["limit"] = limits
+        self.most = int(self.states["limit"].max())
 
-    def restated(self, dictionary: Dictionary) -> "Case":
-        """The search for an exact fit in a restatement of the dictionary."""
-        problems = dictionary.problems(self.problems.c.view(self.dictionary.dtype))
-        return Case.opened(
-            dictionary, self.terms, problems, self.limits, np.zeros(len(self.limits))
+    def trial(self) -> "Case":
+        """The same rows with no answer yet; while it has none, this case itself."""
+        return self if self.is_blank else self.starting_from(*self.rows[1:3], 0)
+
+    def starting_from(self, at: Array, values: Array, counts: Any) -> "Case":
+        """A trial that holds these entries, or the largest of them that its limits allow."""
+        states = self.states.copy()
+        states["misfit"], states["count"] = np.inf, np.minimum(counts, states["limit"])
+        states["feasible"] = states["is_exact"] = states["converged"] = False
+        if np.any(counts > states["limit"]):
+            is_held = np.arange(at.shape[1]) < np.reshape(counts, (-1, 1))
+            order = np.argsort(np.where(is_held, -np.abs(values), 1.0), axis=1, kind="stable")
+            at, values = (np.take_along_axis(part, order, axis=1) for part in (at, values))
+        at, values = (part[:, : states["count"].max()].copy() for part in (at, values))
+        return Case(self.dictionary, self.terms, Rows(self.rows.c, at, values, states), self.most)
+
+    def continued(self) -> "Case":
+        """A trial that starts from this case's answers."""
+        return self.starting_from(*self.rows[1:3], self.states["count"])
+
+    def within(self, system: Equivalent) -> "Case":
+        """The search for these rows' answers in an equivalent system."""
+        with np.errstate(all="ignore"):
+            b = np.ascontiguousarray(system.data(self.rows.c.view(self.dictionary.dtype)))
+        goals = self.states["goal"].copy() if system.keeps_residuals else _NO_GOAL
+        terms = self.terms._replace(opening=self.terms.opening._replace(is_goal_absolute=False))
+        limits = self.states["limit"].copy()
+        inner = Case.opened(system.dictionary, terms, b, limits, goals, self.most)
+        inner.take_accounts(self)
+        return inner
+
+    def take_accounts(self, other: "Case") -> None:
+        """Go on from the work that the other case has done."""
+        self.states["iterations"] = other.states["iterations"]
+        self.states["budget"] = other.states["budget"] * (
+            self.dictionary.work / other.dictionary.work
         )
 
-    def tightened(self) -> "Case":
-        """This case, restated with orthonormal rows unless it has them."""
-        return self if self.dictionary.is_tight else self.restated(self.dictionary.whitened)
-
-    def translated(self, found: Answers) -> Answers:
-        """An answer of this restated case, in the units of the case that it restates."""
+    def signals(self) -> tuple[Array, Array, Array]:
+        """The answers in the units of the data: positions, values and counts."""
+        at, factors = self.rows.at, self.dictionary.factors
         with np.errstate(all="ignore"):
             values = (
-                found.values
-                * self.dictionary.factors[found.indices]
-                * self.problems.scales[:, None]
+                self.rows.values * factors.take(at, mode="clip") * self.states["scale"][:, None]
             )
-        return dataclasses.replace(found, values=np.nan_to_num(values, posinf=0, neginf=0))
-
-    def rows(self, answers: Answers, limits: Array) -> Rows:
-        answers.widen(int(limits.max()))
-        return Rows(self.problems.c, limits, *answers.fits, answers.outcomes)
+        return at, np.where(np.isfinite(values), values, 0), self.states["count"]
 
     @property
     def sparsities(self) -> Array:
         """The s that an answer has to be sought at."""
+        states = self.states
         if not self.terms.fewest:
-            return self.limits
-        return np.where(self.best.outcomes["feasible"], self.best.counts, self.limits)
+            return states["limit"]
+        return np.where(states["feasible"], states["count"], states["limit"])
 
-    def judged(self, found: Answers) -> Answers:
-        """`found`, with its residuals and what they mean filled in."""
-        dictionary, problems, terms = self.dictionary, self.problems, self.terms
-        outcomes = found.outcomes
-        stored = dictionary.mean_weight * dictionary.diagonal * terms.storage_eps**2
-        known = problems.norms, problems.floors, self.goals, (terms.rounding, stored)
-        # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.
-        if judge(outcomes, found.counts, *known) and (
-            (evened := dictionary.evened_residuals(problems, found.fits)) is not None
-        ):
-            outcomes["is_exact"] &= ~(evened > _EVENED_LENIENCE * terms.rounding)
-            outcomes["feasible"] = outcomes["is_exact"] | (
-                outcomes["is_within_goal"] & (self.goals > 0)
-            )
-        return found
+    def dense(self) -> Array:
+        a = np.zeros((len(self.states), self.dictionary.length), self.dictionary.dtype)
+        rows, slots = np.nonzero(np.arange(self.rows.at.shape[1]) < self.states["count"][:, None])
+        a[rows, self.rows.at[rows, slots]] = self.rows.values[rows, slots]
+        return a
 
-    def offer(self, found: Answers) -> None:
-        """Keep the better answer to each row, charged with the iterations of both."""
-        new, old = found.outcomes, self.best.outcomes
-        if not np.count_nonzero(spent := old["iterations"]):
-            self.best = found
+    def check_light_rows(self) -> None:
+        """Heavy rows alone decide the residual, but light ones can expose a wrong answer too."""
+        weights, states = self.dictionary.row_weights, self.states
+        if weights is None or not (is_exact := states["is_exact"].copy()).any():
             return
-        wins = self._costs(new) < self._costs(old) * (1 - 1e-9)
-        tests = [(new["misfit"] <= self.ceilings, old["misfit"] <= self.ceilings)]
+        part = self[is_exact]
+        c = part.rows.c.view(self.dictionary.dtype)[:, : weights.size]
+        with np.errstate(all="ignore"):
+            left = row_energies((c - self.dictionary.apply(part.dense())) * weights)
+            bound = (_WEIGHTED_LENIENCE * part.states["rounding"]) ** 2 * row_energies(c * weights)
+        states["is_exact"][is_exact] = ~(left > bound)
+        is_within_goal = (states["residual"] <= states["goal"]) & (states["goal"] > 0)
+        states["feasible"] = states["is_exact"] | is_within_goal
+        states["is_open"] = ~states["is_exact"]
+
+    def offer(self, trial: "Case", share: float = 1 - 1e-9) -> None:
+        """Keep the better answer to each row, charged with the work of both.
+
+        A closer fit is better if it leaves at most this share of the misfit.
+        """
+        self.is_blank = False
+        if trial is self:
+            return
+        new, old = trial.states, self.states
+        promised, limits = np.minimum(new["promised"], old["promised"]), old["limit"].copy()
+        wins = trial._costs() < self._costs() * share
+        tests = [(new["misfit"] <= promised, old["misfit"] <= promised)]
         tests.append((new["is_exact"], old["is_exact"]))
         if self.terms.fewest:
-            tests.append((self._merit(found), self._merit(self.best)))
+            tests.append((trial._brevity(), self._brevity()))
         for ours, theirs in tests:  # The last that tells them apart decides.
             wins = np.where(ours == theirs, wins, ours > theirs)
-        wins |= spent == 0
-        spent, has_failed = spent + new["iterations"], old["has_failed"].copy()
-        self.best[wins] = found[wins]
-        self.best.outcomes["iterations"], self.best.outcomes["has_failed"] = spent, has_failed
+        wins |= old["misfit"] == np.inf
+        self[wins] = trial[wins]
+        self.take_accounts(trial)
+        old["promised"], old["limit"] = promised, limits
 
-    def agrees_with(self, found: Answers) -> Array:
-        """Whether `found` is the best answer again, to within what their residuals leave open."""
-        apart = np.zeros((len(self.limits), self.dictionary.length), self.dictionary.dtype)
-        for answers, sign in ((found, 1), (self.best, -1)):
-            rows, slots = np.nonzero(np.arange(answers.indices.shape[1]) < answers.counts[:, None])
-            apart[rows, answers.indices[rows, slots]] += sign * answers.values[rows, slots]
-        distances = self.dictionary.diagonal * np.linalg.norm(apart, axis=1) ** 2
-        return distances < np.minimum(found.outcomes["distance"], self.best.outcomes["distance"])
+    def agrees_with(self, trial: "Case") -> Array:
+        """Whether the trial has these answers again, to within what their residuals leave open."""
+        apart = row_energies(self.dense() - trial.dense())
+        return apart < np.minimum(trial.states["distance"], self.states["distance"])
 
-    @property
-    def is_cancelling(self) -> Array:
-        return self._cancellation(self.best.outcomes) > 1
-
-    def _cancellation(self, outcomes: Array) -> Array:
-        weight = self.dictionary.mean_weight * self.dictionary.diagonal
+    def cancellation(self) -> Array:
+        """Above 1 where the entries cancel each other."""
         with np.errstate(all="ignore"):
-            return weight * (outcomes["size"] / (CANCELLING * self.problems.norms)) ** 2
+            sizes = self.states["size"] / (CANCELLING * self.states["norm"])
+            return self.dictionary.mean_weight * sizes**2
 
-    def _costs(self, outcomes: Array) -> Array:
+    def _costs(self) -> Array:
         """Entries that cancel must lower the misfit in proportion to their squares."""
-        costs = outcomes["misfit"] * np.clip(self._cancellation(outcomes), 1, 1e100)
-        return np.fmin(costs * np.where(outcomes["converged"], 1, _UNCONFIRMED), np.inf)
+        costs = self.states["misfit"] * np.clip(self.cancellation(), 1, 1e100)
+        return np.fmin(costs * np.where(self.states["converged"], 1, _UNCONFIRMED), np.inf)
 
-    def _merit(self, answers: Answers) -> Array:
-        return np.where(answers.outcomes["feasible"], -answers.counts, -np.inf)
+    def _brevity(self) -> Array:
+        return np.where(self.states["feasible"], -self.states["count"], -np.inf)
+
+
+def _no_entries(dictionary: Dictionary, rows: int, width: int) -> tuple[Array, Array]:
+    return np.zeros((rows, width), np.int64), np.zeros((rows, width), dictionary.dtype)

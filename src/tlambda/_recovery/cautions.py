@@ -5,34 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from tlambda._batches import Columns
 from tlambda._operators.dictionary import Dictionary
+from tlambda._recovery.job import Found
 from tlambda._types import Array
 
 TOO_MANY, ALIASED, EQUAL_COLUMNS = 1, 2, 3  # Journals hold these.
 
 
-def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, columns: Columns) -> Array:
-    """For each row, why another signal may fit as well as its feasible one."""
-    reasons = np.zeros(len(columns["feasible"]), np.uint8)
-    if not np.count_nonzero(columns["feasible"]):
-        return reasons
-    is_used = columns["values"] != 0
-    counts = np.einsum("ij->i", is_used, dtype=int)
-    sizes = counts if s is None else s
-    rank = _rank(dictionary, sizes)
-    twins, is_many = (
-        dictionary.twins(nonneg),
-        rank < dictionary.size and sizes > _most(dictionary, rank),
-    )
+def ambiguities(dictionary: Dictionary, nonneg: bool, s: Any, found: Found) -> Array | None:
+    """For each row, why another signal may fit as well as its feasible one; None if none does."""
+    sizes, feasible = found.states["count"] if s is None else s, found.states["feasible"]
+    if not np.count_nonzero(feasible):
+        return None
+    rank, twins = _rank(dictionary, sizes), dictionary.twins(nonneg)
+    is_many = rank < dictionary.size and sizes > _most(dictionary, rank)
     if twins is False and is_many is False:
-        return reasons
-    is_claimed = columns["feasible"] & (counts > 0)
+        return None
+    reasons, is_claimed = np.zeros(len(feasible), np.uint8), feasible & (found.states["count"] > 0)
     reasons[is_claimed & is_many] = TOO_MANY
     if twins is True:
         reasons[is_claimed] = ALIASED
     elif twins is not False:
-        is_used &= twins[columns["indices"]]
+        is_used = (found.values != 0) & twins[found.indices]
         reasons[is_claimed & is_used.any(axis=1)] = EQUAL_COLUMNS
     return reasons
 

@@ -1,142 +1,140 @@
 """An operator with settings: takes rows of measurements through the routes, and reports on them."""
 
+import contextlib
 import math
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
-from tlambda._batches import Columns
 from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
-from tlambda._operators.dictionary import Dictionary
-from tlambda._recovery import routes
+from tlambda._operators.dictionary import Dictionary, row_energies
+from tlambda._operators.frame import InnerSolveError
+from tlambda._recovery import guess, routes
 from tlambda._recovery.case import Case, Terms
-from tlambda._recovery.settings import Demands, Settings
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._result import Status
 from tlambda._types import Array, DType, complex_dtype, default_rtol, is_single, single_dtype
 from tlambda._watch import Watch
-from tlambda.kernels._answers import publish, report
+from tlambda.kernels._rows import Opening, Units, publish
 
+# A row's budget, in products with A or A*, at the default `max_iter`.
+_PRODUCTS = {"fast": 20_000, "auto": 20_000, "thorough": 200_000}
 _STORAGE_EPS = 3e-8  # the typical relative rounding of a single
 _LARGEST = (float(np.finfo(np.float64).max), float(np.finfo(np.float32).max))
 _CODES = tuple(
     Status[name].value
     for name in ("CONVERGED", "MAX_ITER", "NON_FINITE", "INNER_SOLVE_FAILED", "INVALID_INPUT")
 )
+_ENTRIES_A_BLOCK = 1 << 20  # of dense signals
+
+
+class Found(NamedTuple):
+    """Full rows of ascending indices, their values, and states in the units of the data."""
+
+    indices: Array
+    values: Array
+    states: Array
 
 
 def working_bytes(op: Operator, s: int, dtype: DType) -> int:
     """About what one worker needs, the operator's tables included."""
     entry = 16 if dtype.kind == "c" else 8
-    return (5 * math.prod(op.signal_shape) + 24 * s) * entry + 200 * op.n_measurements
+    return (5 * math.prod(op._shape) + 24 * s) * entry + 200 * op._measurements
 
 
 def sparsity_limit(dictionary: Dictionary) -> int:
     """Past half the measurements, a fit no longer singles out one signal."""
     n, m = dictionary.size, dictionary.rank
-    return n if m >= n else m // 2
+    return n if m >= n else max(1, m // 2)
 
 
 class Job:
-    """Holds no scratch, so threads may share it. Without `needs_gaps`, gaps are only estimates."""
+    """Holds no scratch and no operator, so threads may share it and the operator may keep it."""
 
-    def __init__(
-        self, op: Operator, settings: Settings, data_dtype: DType, needs_gaps: bool = True
-    ) -> None:
-        self.op, self.settings, self._needs_gaps = op, settings, needs_gaps
-        self.dtype = dtype = settings.signal_dtype(op, data_dtype)
+    def __init__(self, op: Operator, settings: Settings, data_dtype: DType) -> None:
+        self.settings, self.dtype = settings, settings.signal_dtype(op, data_dtype)
         self._purpose = f"recovering a signal of shape {op.signal_shape}"
-        require_memory(working_bytes(op, 0, dtype), self._purpose)
-        self.dictionary = op._dictionary(dtype)
-        is_complex = op._dtype.kind == "c"
-        self._data_dtype = complex_dtype(data_dtype) if is_complex else data_dtype
+        self._bytes = working_bytes(op, 0, self.dtype)
+        require_memory(self._bytes, self._purpose)
+        self.dictionary = dictionary = op._dictionary(self.dtype)
+        self._data_dtype = complex_dtype(data_dtype) if op._dtype.kind == "c" else data_dtype
+        self._rtol = settings.rtol or default_rtol(op._precision(self.dtype))
         is_coarse = is_single(data_dtype) or op._has_single_entries
-        self._accuracy = (
-            settings.rtol or default_rtol(op._precision(dtype)),
-            2 * default_rtol(single_dtype(dtype) if is_coarse else self.dictionary.dtype),
-            _STORAGE_EPS if is_single(dtype) else 0.0,
+        rounds = max(1.0, settings.max_iter / MOST_ROUNDS)
+        self._bounds = (
+            2 * default_rtol(single_dtype(self.dtype) if is_coarse else dictionary.dtype),
+            dictionary.mean_weight * _STORAGE_EPS**2 if is_single(self.dtype) else 0.0,
+            _PRODUCTS[settings.effort] * rounds * dictionary.work,
         )
+        factors, largest = dictionary.factors, _LARGEST[is_single(self.dtype)]
+        typical = float(factors[factors > 0].min(initial=np.inf))
+        self._units = Units(factors, typical, largest, *dictionary.layout, _CODES)
+        # With orthonormal rows the gap is a state's distance. For an exact fit, its size will do.
+        self.knows_gaps = dictionary.is_tight
+        share = dictionary.rank / dictionary.size
+        self.gap_gain = 1.0 if self.knows_gaps else typical * math.sqrt(share)
 
-    def solve(
-        self, b: Array, demands: Demands, abandoned: threading.Event | None = None
-    ) -> Columns:
-        """Full rows of ascending `indices` and their `values`, and a column for each figure."""
-        dictionary, settings, s = self.dictionary, self.settings, demands.s
-        limits, goals = np.empty(len(b), np.int64), np.empty(len(b))
-        if s is None:
-            limits[:] = demands.most or max(1, sparsity_limit(dictionary))
-        else:
-            limits[:] = (
-                np.minimum(s, dictionary.size)
-                if isinstance(s, np.ndarray)
-                else min(s, dictionary.size)
-            )
-            require_memory(
-                working_bytes(self.op, int(limits.max(initial=0)), self.dtype), self._purpose
-            )
-        data = np.ascontiguousarray(b, self._data_dtype)
-        problems = dictionary.problems(data if data.flags.aligned else data.copy())
-        goals[:] = 0.0 if demands.noise is None else demands.noise
-        if demands.misfit is not None:
-            with np.errstate(all="ignore"):
-                goals = np.fmin(demands.misfit / problems.scales / problems.norms, np.inf)
-        terms = Terms(
-            settings.nonneg,
-            settings.effort,
-            settings.max_iter,
-            *self._accuracy,
-            s is None,
-            Watch(abandoned),
-        )
-        case = Case.opened(dictionary, terms, problems, limits, goals)
+    @classmethod
+    def kept_by(cls, op: Operator, settings: Settings, data_dtype: DType) -> "Job":
+        """The last one, if it is the same: setting it up costs as much as a small problem."""
+        key, job = op._last_job
+        if key != (settings, data_dtype):
+            op._last_job = _, job = (settings, data_dtype), cls(op, settings, data_dtype)
+        return job
+
+    def solve(self, b: Array, demands: Demands, abandoned: threading.Event | None = None) -> Found:
+        case = self._opened(b, demands, abandoned)
+        if demands.x0 is not None:
+            guess.from_guess(case, *demands.x0)
         routes.search(case)
-        return self._report(case)
-
-    def _report(self, case: Case) -> Columns:
-        dictionary, problems, best = case.dictionary, case.problems, case.best
-        outcomes, rows = best.outcomes, len(case.limits)
-        if not self._needs_gaps:
-            outcomes["is_exact"] = True
-        gaps = dictionary.conclude(problems, best.fits, outcomes)
-        case.judged(best)
-
-        width = int((best.counts if case.terms.fewest else case.limits).max(initial=0))
-        best.widen(width)
-        indices, values = best.indices, best.values
-        if indices.shape[1] > width:
-            indices, values = indices[:, :width].copy(), values[:, :width].copy()
-        peaks = np.empty(rows)
-        publish(
-            (indices, values, best.counts),
-            dictionary.factors,
-            problems.scales,
-            dictionary.layout,
-            peaks,
-        )
-        figures, iterations = np.empty((3, rows)), np.empty(rows, np.int64)
-        status, feasible = np.empty(rows, np.uint8), np.empty(rows, bool)
-        units = _LARGEST[is_single(self.dtype)], dictionary.typical_factor
-        report(
-            outcomes,
-            problems.norms,
-            problems.scales,
-            peaks,
-            gaps,
-            units,
-            _CODES,
-            (status, feasible, iterations, figures),
-        )
+        width = int(case.states["count"].max(initial=0)) if demands.s is None else case.most
+        indices = np.empty((len(b), width), np.int64)
+        values = np.empty((len(b), width), self.dictionary.dtype)
+        publish(case.rows, self._units, indices, values)
         if values.dtype != self.dtype:
             with np.errstate(over="ignore"):  # The status reports it.
                 values = values.astype(self.dtype)
-        return {
-            "indices": indices,
-            "values": values,
-            "status": status,
-            "feasible": feasible,
-            "iterations": iterations,
-            "residual": figures[0],
-            "change": figures[1],
-            "gap": figures[2],
-            "step": outcomes["step"],
-        }
+        return Found(indices, values, case.states)
+
+    def _opened(self, b: Array, demands: Demands, abandoned: threading.Event | None) -> Case:
+        dictionary, settings, s = self.dictionary, self.settings, demands.s
+        if isinstance(s, np.ndarray):
+            limits = np.minimum(s, dictionary.size)
+            most = int(limits.max(initial=0))
+        else:
+            most = (
+                demands.most or sparsity_limit(dictionary) if s is None else min(s, dictionary.size)
+            )
+            limits = np.array([most])
+        require_memory(self._bytes + (0 if s is None else 400 * most), self._purpose)
+        is_absolute = demands.misfit is not None
+        goal = demands.misfit if is_absolute else demands.noise
+        goals = np.array(0.0 if goal is None else goal, float, ndmin=1)
+        # A watch keeps what it calls back alive, and stored columns need no such call.
+        is_plain = abandoned is None and dictionary.has_columns
+        watch = dictionary.scratch.get("watch", Watch) if is_plain else Watch(abandoned)
+        opening = Opening(*self._bounds, is_absolute, s is None)
+        terms = Terms(*settings[:2], settings.max_iter, self._rtol, s is None, opening, watch)
+        data = np.ascontiguousarray(b, self._data_dtype)
+        data = data if data.flags.aligned else data.copy()
+        return Case.opened(dictionary, terms, data, limits, goals, most)
+
+
+def gaps(op: Operator, b: Array, indices: Array, values: Array) -> Array:
+    """The distance of each sparse signal from the solutions of Mx = b, or NaN."""
+    wide, found = np.promote_types(values.dtype, float), np.full(len(b), np.nan)
+    size = max(1, _ENTRIES_A_BLOCK // math.prod(op.signal_shape))
+    with np.errstate(all="ignore"), contextlib.suppress(InnerSolveError):
+        frame = op._frame(wide)
+        for first in range(0, len(b), size):
+            rows = slice(first, first + size)
+            x = np.zeros((len(b[rows]), math.prod(op.signal_shape)), wide)
+            np.put_along_axis(x, indices[rows], values[rows], axis=1)
+            left = np.empty((len(x), frame.sample_size), frame.sample_dtype)
+            frame.forward(x, left)
+            left -= frame.whiten(np.ascontiguousarray(b[rows], op._data_dtype(wide, b.dtype)))
+            peaks = np.abs(left).max(axis=1, keepdims=True, initial=1e-300)
+            found[rows] = np.sqrt(row_energies(left / peaks)) * peaks[:, 0]
+    return found

@@ -3,123 +3,105 @@
 import numpy as np
 
 from tlambda._methods import DEFAULT_LAM
-from tlambda._operators.dictionary import REAL, Dictionary
-from tlambda._recovery.answers import Answers
+from tlambda._operators.dictionary import Dictionary
 from tlambda._recovery.case import Case
 from tlambda._scratch import aligned_zeros
 from tlambda._types import Array
-from tlambda.kernels._fit import Slots
+from tlambda.kernels._fit import PROGRESS, Slots
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._rounds import Rules, take_rounds
 from tlambda.kernels._select import selection_scratch
-from tlambda.kernels._views import View
 
 USUAL_STEP = 1 / (1 - DEFAULT_LAM)
+_SLOW_GROWTH = 1 + 1 / 16
 
 
-def rounds(
-    case: Case,
-    limits: Array,
-    start: Answers | None = None,
-    *,
-    descend: bool = False,
-    most_rounds: int | None = None,
-) -> Answers:
-    """The judged fixed points that are reached from zero, or from `start`, which is used up.
+def rounds(trial: Case, *, descend: bool = False, most_rounds: int | None = None) -> Case:
+    """Take the trial from the entries that it holds to a fixed point, and return it.
 
     To `descend` is to take only short steps, which keep a good support.
     """
-    dictionary, terms, s = case.dictionary, case.terms, int(limits.max())
-    found = start or Answers.zeros(len(limits), s, dictionary.dtype)
-    # For atoms of unit norm, only the whole support's size bounds the norm of its Gram matrix.
-    usual, safe = (USUAL_STEP, 1.0) if dictionary.is_tight else (0.5, 0.5 / (s + 1))
+    dictionary, terms, s = trial.dictionary, trial.terms, trial.most
+    # Unless the rows are orthogonal, only the support's size bounds the norm of its Gram matrix.
+    share = dictionary.rank / dictionary.size
+    usual, safe = (USUAL_STEP * share, share) if dictionary.is_tight else (0.5, 0.5 / (s + 1))
+    needs_wide = min(terms.rtol, terms.opening.rounding) < 1e-6
     rules = Rules(
         terms.nonneg,
+        needs_wide,
         terms.rtol,
-        min(terms.rtol, terms.rounding) < 1e-6,
+        min(terms.rtol, 1e-12) / 30 if needs_wide else terms.rtol / 8,
         terms.max_iter if most_rounds is None else min(most_rounds, terms.max_iter),
-        max(safe, usual / 2) if descend else max(usual, 1 / dictionary.diagonal),
+        max(safe, usual / 2) if descend else max(usual, 1.0),
         usual,
         safe,
-        dictionary.diagonal,
         dictionary.rank,
     )
-    slots, view = workspace(case, s)
-    take_rounds(view, slots, case.rows(found, limits), rules, terms.watch.state)
+    trial.widen(s)
+    slots = dictionary.scratch.get("slots", lambda: _slots(dictionary, s), s)
+    gram, view = dictionary.gram(dictionary.narrow_dtype), dictionary.view(s, terms.watch)
+    take_rounds(view, gram, slots, trial.rows, rules, terms.watch.state)
     terms.watch.check()
-    return case.judged(found)
+    trial.is_blank = False
+    trial.check_light_rows()
+    return trial
 
 
-def workspace(case: Case, s: int) -> tuple[Slots, View]:
-    dictionary, samples = case.dictionary, case.problems.c.shape[1]
-    slots = dictionary.scratch.get("slots", lambda: _slots(dictionary, s, samples), s)
-    return slots, dictionary.view(2 * s, case.terms.watch)
-
-
-def _slots(dictionary: Dictionary, s: int, samples: int) -> Slots:
-    room, stored = 2 * s + 1, min(s, dictionary.gram_limit)
+def _slots(dictionary: Dictionary, s: int) -> Slots:
+    stored = min(s, dictionary.gram_limit)
     return Slots(
-        aligned_zeros((room,), np.int64),
+        aligned_zeros((1,), PROGRESS),
+        aligned_zeros((5, 2 * s + 1), dictionary.dtype),
         aligned_zeros((4, 2 * stored + 1), np.int32),
-        aligned_zeros((5, room), dictionary.dtype),
-        aligned_zeros((room,), bool),
         aligned_zeros((stored + 1, padded(stored) + 16), dictionary.narrow_dtype),
         aligned_zeros((3, padded(2 * stored + 1)), dictionary.narrow_dtype),
-        aligned_zeros((3, samples), REAL),
         *selection_scratch(s),
     )
 
 
 def from_zero(case: Case) -> None:
-    if not case.terms.fewest:
-        case.offer(rounds(case, case.limits))
-        return
-    trial = case.afresh()
-    _grow(trial, 2.0, descend=False)
-    trim(trial)
-    case.offer(trial.best)
+    case.offer(_grown(case, 2.0, descend=False) if case.terms.fewest else rounds(case.trial()))
 
 
 def by_growth(case: Case) -> None:
     """A few entries at a time tell similar atoms apart, where taking s at once cannot."""
-    trial = case.afresh()
-    _grow(trial, 1 + 1 / 16, descend=True)
-    trim(trial)
-    case.offer(trial.best)
+    case.offer(_grown(case, _SLOW_GROWTH, descend=True))
 
 
-def _grow(case: Case, ratio: float, descend: bool) -> None:
+def _grown(case: Case, ratio: float, descend: bool) -> Case:
     """Let s grow, each fit starting from the last, until one is good enough."""
-    rows, found, s = np.arange(len(case.limits)), None, 0
-    while rows.size:
-        s, part = max(s + 1, int(s * ratio)), case[rows]
-        found = rounds(part, np.minimum(part.limits, s), found, descend=descend)
-        part.offer(found[np.arange(rows.size)])
-        case.best[rows] = part.best
-        is_done = found.outcomes["feasible" if case.terms.fewest else "is_exact"]
-        going = ~is_done & (part.limits > s)
-        rows, found = rows[going], found[going]
+    best, s = case.trial(), 0
+    fit, limits, is_going = best.continued(), case.states["limit"], np.ones(len(case.states), bool)
+    while is_going.any():
+        s = max(s + 1, int(s * ratio))
+        fit.limit_to(np.minimum(limits[is_going], s))
+        best.among(is_going, lambda part, fit=fit: part.offer(rounds(fit, descend=descend)))  # type: ignore[misc]
+        is_done = fit.states["feasible" if case.terms.fewest else "is_exact"]
+        goes_on = ~is_done & (limits[is_going] > s) & (fit.states["budget"] > 0)
+        is_going[is_going], fit = goes_on, fit[goes_on]
+    trim(best)
+    return best
 
 
 def trim(case: Case) -> None:
     """If the fewest entries are sought, bisect between none and those of each feasible answer."""
     if not case.terms.fewest:
         return
-    too_few = np.zeros(len(case.limits), np.int64)
-    s = case.best.counts - 1  # Without noise, this first try ends the search.
-    while (going := case.best.outcomes["feasible"] & (s > too_few)).any():
-        part = case[going]
-        found = rounds(part, s[going], part.best.largest(s[going]))
-        too_few[going] = np.where(found.outcomes["feasible"], too_few[going], s[going])
-        part.offer(found)
-        case.best[going] = part.best
-        s = (too_few + case.best.counts) // 2
+    states = case.states
+    too_few, s = np.zeros(len(states), np.int64), states["count"] - 1  # Without noise, one try.
+    while (is_going := states["feasible"] & (s > too_few)).any():
+        part = case[is_going]
+        part.limit_to(s[is_going])
+        trial = rounds(part.continued())
+        too_few[is_going] = np.where(trial.states["feasible"], too_few[is_going], s[is_going])
+        case.among(is_going, lambda part, trial=trial: part.offer(trial))  # type: ignore[misc]
+        s = (too_few + states["count"]) // 2
 
 
-def refitted(case: Case, candidate: Answers) -> Answers:
-    """The fit on a support that another route found, which T_λ has confirmed or improved."""
-    trial = case.afresh()
-    trial.offer(rounds(case, case.limits, candidate.largest(case.limits), descend=True))
-    trial.best.outcomes["iterations"] += candidate.outcomes["iterations"]
-    trim(trial)
-    return trial.best
+def refitted(case: Case, at: Array, values: Array, counts: Array, fit: Array | bool) -> Case:
+    """The trial from these entries. Where they `fit`, a search for the fewest adds no more."""
+    trial = case.starting_from(at, values, counts)
+    if case.terms.fewest:
+        trial.limit_to(np.where(fit, trial.states["count"], trial.states["limit"]))
+    trim(rounds(trial, descend=True))
+    return trial

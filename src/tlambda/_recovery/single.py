@@ -1,6 +1,7 @@
 """`recover`: the sparse signal that fits one vector of measurements."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
 from tlambda._recovery import cautions
-from tlambda._recovery.job import Job
+from tlambda._recovery.job import Found, Job, gaps
 from tlambda._recovery.quick import USUAL_STEP
-from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings, checked_guess
 from tlambda._result import Result, Status
 from tlambda._types import Array
+from tlambda.kernels._rows import STATE
 
 _POOR_FIT = 0.05
+_STATUSES = {status.value: status for status in Status}
+_FIELDS = "status iterations change distance residual feasible is_exact took_usual_step"
+_FIGURES = operator.itemgetter(*map((STATE.names or ()).index, _FIELDS.split()))
 
 
 class RecoveryResult(Result):
@@ -57,6 +62,7 @@ def recover(
     misfit: float | None = None,
     rtol: float | None = None,
     max_iter: int = MOST_ROUNDS,
+    x0: ArrayLike | None = None,
 ) -> RecoveryResult:
     """Find the signal with at most `s` non-zeros that fits the measurements.
 
@@ -78,8 +84,8 @@ def recover(
         The signal is real and not negative.
     effort
         What to do while the fit is not exact. "fast" keeps to the cheap routes. "auto" adds message
-        passing where s is large enough against the measurements for those to fail. "thorough"
-        tries everything, and for longer.
+        passing and restarts where s is large enough against the measurements for those to fail.
+        "thorough" tries everything, and for longer.
     noise
         The relative residual that noise explains, ‖error‖/‖b‖. Err on the high side.
     misfit
@@ -88,40 +94,60 @@ def recover(
         The relative change at which a step confirms an answer: by default 1e-12 in double
         precision and 2e-6 in single. A looser one needs a `noise` as large, or nothing is feasible.
     max_iter
-        The most rounds of one quick run. The result's `iterations` counts all routes.
+        The most rounds of one quick run. Above the default, it also raises the budget of all
+        routes in proportion. The result's `iterations` counts all routes.
+    x0
+        A signal to start from, such as the answer to the last problem of a stream. If it leads to
+        no feasible or convincing fit, the usual search follows.
     """
     settings = Settings.checked(nonneg, effort, rtol, max_iter)
     demands = Demands.checked(s, noise, misfit, None, stacklevel=2)
-    op = as_operator(op)
+    op = as_operator(op, for_one_call=True)
     data = op._checked_data(b)
-    job = Job(op, settings, data.dtype)
-    columns = job.solve(data[None], demands)
-    found = {name: column[0] for name, column in columns.items()}
-    if found["feasible"]:
-        dictionary = job.dictionary
-        reasons = cautions.ambiguities(dictionary, settings.nonneg, demands.s, columns)
-        cautions.warn(reasons, dictionary, demands.s, stacklevel=2)
-    elif job.dtype.kind != "c":
+    job = Job.kept_by(op, settings, data.dtype)
+    if x0 is not None:
+        demands = demands._replace(x0=checked_guess(x0, op.signal_shape, job.dtype, None))
+    found = job.solve(data[None], demands)
+    result = _result(op, data, job, found)
+    if result.feasible:
+        reasons = cautions.ambiguities(job.dictionary, settings.nonneg, demands.s, found)
+        if reasons is not None:
+            cautions.warn(reasons, job.dictionary, demands.s, stacklevel=2)
+    elif job.dtype.kind != "c" and "c" in (data.dtype.kind, op._dtype.kind):
         op._warn_unless_real(data, stacklevel=2)
-    signal = functools.partial(_dense, op.signal_shape, found["indices"], found["values"])
-    iterate = signal
-    if isinstance(op, PartialFourier) and found["step"] >= USUAL_STEP and found["residual"] > 1e-12:
-        # With a copy of the operator that has no tables, so that the result keeps none alive.
-        iterate = functools.partial(_fixed_point, op._bare(), data.copy(), signal)
+    return result
+
+
+def _result(op: Operator, b: Array, job: Job, found: Found) -> RecoveryResult:
+    """What a caller may never ask for is left to functions, which keep none of the tables alive."""
+    status, iterations, change, distance, residual, feasible, is_exact, took_usual_step = _FIGURES(
+        found.states.item()
+    )
+    signal = iterate = functools.partial(_dense, op._shape, found.indices, found.values)
+    gap: Any = distance * job.gap_gain
+    if not (is_exact or job.knows_gaps):
+        gap = functools.partial(_gap, op._bare(), b.copy(), found)
+    if isinstance(op, PartialFourier) and took_usual_step and residual > 1e-12:
+        iterate = functools.partial(_fixed_point, op._bare(), b.copy(), signal)
     return RecoveryResult(
         x=signal(),
         iterate=iterate,
-        status=Status(found["status"]),
-        **{
-            name: found[name].item()
-            for name in ("iterations", "change", "gap", "residual", "feasible")
-        },
+        status=_STATUSES[status],
+        iterations=iterations,
+        change=change,
+        gap=gap,
+        residual=residual,
+        feasible=feasible,
     )
+
+
+def _gap(op: Operator, b: Array, found: Found) -> float:
+    return float(gaps(op, b[None], found.indices, found.values)[0])
 
 
 def _dense(shape: tuple[int, ...], indices: Array, values: Array) -> Array:
     x = np.zeros(shape, values.dtype)
-    x.reshape(-1)[indices] = values
+    x.put(indices, values)
     return x
 
 

@@ -5,134 +5,151 @@ import math
 import numpy as np
 
 from tlambda._recovery.case import Case
-from tlambda._recovery.greedy import reach
+from tlambda._recovery.greedy import FEW_MEASUREMENTS, reach
 from tlambda._types import Array
 
-_FEW_MEASUREMENTS = 80
+_FEWEST_FOR_MESSAGES = 48  # measurements. With fewer, restarts find more in less time.
+_CONVINCING = 0.1
+_RESTARTS = {"auto": (6, 2**23), "thorough": (50, 2**30)}  # for each entry, and their most work
+
+
+def _beyond(case: Case, s: int) -> Array | bool:
+    return case.most > s and case.states["limit"] > s
+
+
+def _greedy_lead(case: Case) -> int:
+    """The largest s for which the greedy route is the cheaper one."""
+    dictionary = case.dictionary
+    if dictionary.has_columns:
+        return 100 if dictionary.has_small_table else 12
+    if not (dictionary.has_atoms and dictionary.is_coherent):
+        return 0
+    return reach(case) if dictionary.is_fine_grid else min(32, 2**20 // dictionary.length)
 
 
 def greedy_is_dear(case: Case) -> Array | bool:
     """Then the quick route goes first, and may spare it."""
-    dictionary = case.dictionary
-    if case.terms.fewest:
-        return reach(case) == 0
-    if dictionary.has_columns:
-        return case.limits > (100 if dictionary.has_small_table else 12)
-    if not (dictionary.has_atoms and dictionary.is_coherent):
-        return True
-    if dictionary.is_fine_grid:  # There the quick route spares nothing.
-        return case.limits > reach(case)
-    return case.limits > min(32, 2**20 // dictionary.length)
+    if case.terms.fewest:  # The greedy route meets the goal on its way.
+        return (most := reach(case)) < case.most and not (most and case.dictionary.is_coherent)
+    return _beyond(case, _greedy_lead(case))
+
+
+def greedy_refits(case: Case) -> bool:
+    return case.most <= _greedy_lead(case)
 
 
 def greedy_is_affordable(case: Case) -> Array | bool:
-    return reach(case) > 0 if case.terms.fewest else case.limits <= reach(case)
+    most = reach(case)
+    if case.most <= most or (case.terms.fewest and most and case.dictionary.is_coherent):
+        return True
+    return most > 0 and case.sparsities <= most
 
 
-def codes_patches(case: Case) -> bool:
-    """There a row takes microseconds, and the first few swaps bring half of what all would."""
-    return (
-        case.dictionary.has_columns
-        and _is_a_sparse_code(case)
-        and reach(case) >= case.dictionary.rank
-    )
-
-
-def wants_greedy(case: Case) -> Array | bool:
-    return not codes_patches(case) and greedy_is_affordable(case)
-
-
-def greedy_was_cut_short(case: Case) -> Array | bool:
-    """In the search for an unknown s."""
+def needs_preconditioning(case: Case) -> Array | bool:
+    """Unstored columns, uneven rows, and atoms that orthogonal rows may set apart."""
     dictionary = case.dictionary
-    if not case.terms.fewest or reach(case) == 0:
+    if dictionary.is_tight:
         return False
-    is_incoherent = dictionary.is_tight and not dictionary.is_coherent
-    return ~case.best.outcomes["feasible"] & (is_incoherent | (reach(case) < case.limits))
+    is_wanted = _has_budget(case)
+    if not dictionary.has_atoms or case.terms.fewest:
+        is_wanted &= ~case.states["feasible"] | (dictionary.row_weights is not None)
+    if not is_wanted.any():
+        return False
+    return (dictionary.plainer is not None or _gets_whitened(case)) and is_wanted
 
 
-def is_nonneg(case: Case) -> Array | bool:
-    """Then a fit with more entries is often sparse by itself, and tells similar atoms apart."""
-    return case.terms.nonneg and greedy_is_affordable(case)
-
-
-def has_uneven_rows(case: Case) -> bool:
-    return case.dictionary.evened is not None
+def _gets_whitened(case: Case) -> bool:
+    dictionary = case.dictionary
+    is_coherent = dictionary.has_columns and not dictionary.is_tight and dictionary.is_coherent
+    return is_coherent and not _is_a_sparse_code(case)
 
 
 def needs_growth(case: Case) -> Array | bool:
     """Where similar atoms may be at fault, and the greedy route cannot run."""
-    if not case.dictionary.has_atoms:
-        return ~case.best.outcomes["feasible"]
-    return not case.dictionary.has_columns and case.is_cancelling & ~np.bool_(
-        greedy_is_affordable(case)
-    )
-
-
-def needs_whitening(case: Case) -> Array | bool:
     dictionary = case.dictionary
-    if dictionary.is_tight or _is_a_sparse_code(case):
+    if not dictionary.has_atoms:
+        return _lacks_a_fit(case)
+    if dictionary.has_columns or case.most <= reach(case):
         return False
-    if not dictionary.has_atoms or case.terms.fewest:
-        is_open = ~case.best.outcomes["feasible"]
-        return is_open & (
-            not dictionary.has_atoms or dictionary.is_coherent or case.terms.effort == "fast"
-        )
-    # On incoherent atoms, message passing does the same job better.
-    return dictionary.is_coherent or (case.terms.effort == "fast" and _is_near_the_limit(case))
+    is_cut_short = case.terms.fewest and dictionary.is_coherent and ~case.states["feasible"]
+    return (is_cut_short | (case.cancellation() > 1)) & (case.sparsities > reach(case))
 
 
-def is_hard_but_distinct(case: Case) -> Array | bool:
-    """Message passing takes the atoms for independent, and near twins only cost it long fits."""
-    return (not case.dictionary.is_fine_grid or case.terms.effort == "thorough") and is_hard(case)
-
-
-def is_hard(case: Case) -> Array | bool:
-    dictionary, s = case.dictionary, case.sparsities
-    if dictionary.rank >= dictionary.size or _is_a_sparse_code(case):
+def needs_message_passing(case: Case) -> Array | bool:
+    dictionary, effort = case.dictionary, case.terms.effort
+    if effort == "fast":
         return False
-    is_wanted = dictionary.has_atoms | ~case.best.outcomes["feasible"]  # LSQR makes it dear.
-    return is_wanted & _is_near_the_limit(case) & (s > 1) & (s < dictionary.rank)
-
-
-def is_past_greedy(case: Case) -> Array | bool:
-    """So many entries that a matrix's greedy route would mostly be a long detour."""
-    dictionary = case.dictionary
-    if case.terms.fewest or not dictionary.has_columns or dictionary.dtype.kind == "c":
+    if not dictionary.has_atoms:  # It is also the one route that gets orthogonal rows, by LSQR.
+        return _lacks_a_fit(case)
+    # It takes the atoms for independent, and near twins only cost it long fits.
+    is_unsuited = dictionary.rank < _FEWEST_FOR_MESSAGES or dictionary.is_fine_grid
+    if (is_unsuited and effort != "thorough") or (is_hard := _is_hard(case)) is False:
         return False
-    is_many = case.limits > max(0.36 * dictionary.rank, 32)
-    return (
-        bool(np.count_nonzero(is_many)) and not dictionary.is_coherent and is_many & is_hard(case)
-    )
+    return dictionary.plainer is None and not _gets_whitened(case) and is_hard
 
 
-def is_hard_and_untried(case: Case) -> Array | bool:
-    return is_hard_but_distinct(case) & np.logical_not(is_past_greedy(case))
+def needs_restarts(case: Case) -> Array | bool:
+    if case.terms.effort == "fast" or (is_hard := _is_hard(case)) is False:
+        return False
+    return is_hard & (case.states["limit"] <= reach(case)) & (restart_counts(case) > 0)
 
 
-def is_small_and_hard(case: Case) -> Array | bool:
-    """On small real problems, chance finds what message passing misses."""
-    dictionary = case.dictionary
-    is_small = dictionary.size <= 512 and dictionary.dtype.kind != "c" and dictionary.has_atoms
-    return (is_small or case.terms.effort == "thorough") and is_hard(case)
+def restart_counts(case: Case) -> Array:
+    """The most for each row. Each costs about s²n."""
+    each, work = _RESTARTS[case.terms.effort]
+    s = np.maximum(case.sparsities, 1)
+    return np.minimum(each * s, work // (s * s * case.dictionary.length))
 
 
-def _is_near_the_limit(case: Case) -> Array | bool:
+def is_convincing(case: Case) -> Array | bool:
+    """Whether a fit is so much better than chance that the rest of the data must be noise."""
+    return not case.dictionary.is_coherent and case.states["misfit"] < convincing_misfits(case)
+
+
+def convincing_misfits(case: Case) -> Array:
+    """Far below what the best of all supports would leave of random data, on random atoms."""
+    dictionary, s = case.dictionary, np.maximum(case.sparsities, 1)
+    supports = s * np.log(math.e * dictionary.size / s) - np.log(2 * math.pi * s) / 2  # ln C(n, s)
+    freedom = np.maximum(dictionary.equations - s, 0.5) * (2 if dictionary.dtype.kind == "c" else 1)
+    return _CONVINCING * np.exp(-2 * supports / freedom)
+
+
+def _has_budget(case: Case) -> Array:
+    return case.states["budget"] > 0
+
+
+def _lacks_a_fit(case: Case) -> Array | bool:
+    """For an operator that was known by its products all along."""
+    is_wanted = ~case.states["feasible"] & _has_budget(case)
+    return bool(is_wanted.any()) and case.dictionary.plainer is None and is_wanted
+
+
+def _is_hard(case: Case) -> Array | bool:
     """With more measurements the cheap routes all but never miss, so the residual is noise."""
-    dictionary = case.dictionary
-    if case.terms.effort == "thorough":
-        return True
+    dictionary, is_thorough = case.dictionary, case.terms.effort == "thorough"
+    m, n = dictionary.rank, dictionary.size
+    if not dictionary.has_atoms or (m >= n and not is_thorough):
+        return False
+    if not is_thorough and (m >= _needed(case.most, n, 2.2, 3) or _is_a_sparse_code(case)):
+        return False
     # Just past where random problems with entries of one size, the hardest, begin to be missed.
     each, spare = (1.15, 1) if dictionary.dtype.kind == "c" else (1.7, 3)
-    if dictionary.is_coherent or not dictionary.has_atoms:
+    if dictionary.is_coherent:
         each, spare = 2.2, 3
-    n, s = dictionary.size, np.maximum(case.sparsities, 1)
-    return dictionary.rank < each * s * np.log(math.e + n / s) + spare * math.log(n)
+    if not is_thorough and m >= _needed(case.most, n, each, spare):
+        return False
+    s = case.sparsities
+    is_near = is_thorough or m < _needed(np.maximum(s, 1), n, each, spare)
+    return is_near & (s > 1) & (s < m) & _has_budget(case)
+
+
+def _needed(s: Array | int, n: int, each: float, spare: float) -> Array:
+    return each * s * np.log(math.e + n / s) + spare * math.log(n)
 
 
 def _is_a_sparse_code(case: Case) -> bool:
     """Few measurements by similar atoms, as of image patches, hide no exact signal to dig for."""
     dictionary = case.dictionary
-    is_few = dictionary.rank < min(_FEW_MEASUREMENTS, dictionary.size)
+    is_few = dictionary.rank < min(FEW_MEASUREMENTS, dictionary.size)
     is_code = is_few and case.terms.effort != "thorough" and dictionary.is_coherent
     return is_code and not dictionary.whitens_to_random

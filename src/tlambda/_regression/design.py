@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from tlambda._types import Array
+from tlambda.kernels._lanes import padded
 
 _EPS = float(np.finfo(float).eps)
 # What storage, and a few operations before it, do to a value. Single precision has none to spare.
@@ -25,7 +26,7 @@ class Design:
     roots: Array  # of the samples' weights, which sum to 1
     shifts: Array
     factors: Array  # 0 for a column that is constant up to rounding
-    blurs: Array  # the squared norm of the rounding in each column of A
+    errors: Array  # the squared norm of the rounding in each column of A
     means: Array  # in the table's units
     gains: Array  # A's columns are the table's, centred and weighted, times these
     is_centred: bool
@@ -52,9 +53,9 @@ class Design:
             computed = 2 * _EPS * (1 + shifts**2 / energies)
             is_usable = (energies > 0) & (stored + computed < 1)
             factors = np.where(is_usable, energies**-0.5, 0.0)
-        blurs = np.where(is_usable, stored + computed, np.inf)
+        errors = np.where(is_usable, stored + computed, np.inf)
         roots = np.sqrt(weights)
-        return cls(matrix, roots, shifts, factors, blurs, means / units, factors * units, centre)
+        return cls(matrix, roots, shifts, factors, errors, means / units, factors * units, centre)
 
     @property
     def is_sparse(self) -> bool:
@@ -70,7 +71,7 @@ class Design:
         return min(self.roots.size - self.is_centred, int(np.count_nonzero(self.factors)))
 
     def __getitem__(self, columns: Array) -> Self:
-        by_column = ("shifts", "factors", "blurs", "means", "gains")
+        by_column = ("shifts", "factors", "errors", "means", "gains")
         parts = {name: getattr(self, name)[columns] for name in by_column}
         return dataclasses.replace(self, matrix=self.matrix[:, columns], **parts)
 
@@ -106,13 +107,17 @@ class Design:
 
     @functools.cached_property
     def gram(self) -> Array:
-        gram = self.matrix.T @ self.matrix
+        """Padded with zeros to whole lanes."""
+        table = np.zeros((self.size, padded(self.size)))
+        gram = table[:, : self.size]
         if self.is_sparse:
-            gram = gram.toarray(order="C")
-            gram -= np.outer(self.shifts, self.shifts)
+            np.multiply.outer(self.shifts, -self.shifts, out=gram)
+            gram += (self.matrix.T @ self.matrix).toarray(order="C")
+        else:
+            np.matmul(self.matrix.T, self.matrix, out=gram)
         gram *= self.factors
         gram *= self.factors[:, None]
-        return gram
+        return table
 
 
 def compact(table: Any) -> Any:

@@ -34,12 +34,12 @@ def recovered(design: Design, samples: Array, settings: Settings, demands: Deman
     """The features that `recover` chooses for each row of samples."""
     # Dependent rows would cost a singular value decomposition.
     op = Matrix(_without_the_mean(design, design.matrix) * design.factors)
-    job = Job(op, settings, np.dtype(float), needs_gaps=False)
+    job = Job(op, settings, np.dtype(float))
     # A sample near the mean must not count for more.
-    op._products.row_weights = job.dictionary.row_weights = None  # type: ignore[attr-defined]
+    job.dictionary.row_weights = None
     found = job.solve(_without_the_mean(design, samples.T).T, demands)
-    rows = zip(found["indices"], found["values"], strict=True)
-    return [at[x != 0].astype(np.int64) for at, x in rows]
+    rows = zip(found.indices, found.values, strict=True)
+    return [at[x != 0] for at, x in rows]
 
 
 def _without_the_mean(design: Design, columns: Array) -> Array:

@@ -1,6 +1,7 @@
 """Which features to fit each target with: at one sparsity or tolerance, or along a path."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,9 +12,10 @@ from tlambda._regression import batches, hidden
 from tlambda._regression.design import Design
 from tlambda._regression.stepper import EXACT, NO_FEATURES, NO_GOAL, Fit, Stepper, Target
 from tlambda._types import Array
-from tlambda.kernels._stepwise import BY_CORRELATION
 
 _SWEEPS = {"fast": 1, "auto": 3, "thorough": 10}
+# All subsets are tried if that takes at most so many steps, of some 0.2 µs each.
+_MOST_STEPS = {"fast": 2**9, "auto": 2**15, "thorough": 2**22}
 _SHORTLIST = 1024
 _LONGEST_BASIS = 504  # among shortlists; a step costs its square
 _LAST_SHORTLISTS = 4  # that may follow once the fit is full
@@ -44,8 +46,10 @@ class Search:
             stepper.start(target)
             stepper.grow(self.limit)
             history = stepper.history()
-            fits.append(fit := self._with_omp(self._polished(stepper), stepper, target))
-            if self._may_have_missed(fit, *history):
+            fit = self._with_omp(self._polished(stepper), stepper, target)
+            fit, is_best = self._with_all_subsets(fit, stepper, target)
+            fits.append(fit)
+            if not is_best and self._may_have_missed(fit, *history):
                 doubtful.append(row)
         if doubtful:
             longest = max(fits[row].at.size for row in doubtful)
@@ -106,11 +110,33 @@ class Search:
                 break
             stepper.start(target)
             is_met = best.misfit <= target.goal
-            stepper.grow(
-                best.at.size if is_met else self.limit, NO_FEATURES, BY_CORRELATION, emphasis
-            )
+            stepper.grow(best.at.size if is_met else self.limit, emphasis=emphasis)
             best = self._improved(best, stepper, target.goal)
         return best
+
+    def _with_all_subsets(self, fit: Fit, stepper: Stepper, target: Target) -> tuple[Fit, bool]:
+        """The best fit of all, if they are few enough to try; and whether they were."""
+        is_met = fit.misfit <= target.goal
+        s = fit.at.size if is_met else self.limit
+        if s > self._most_to_try or self._is_unique(fit):
+            return fit, False
+        while s > 1:  # A single forward step finds the best of one.
+            trial = stepper.best_subset(s)
+            fit = trial if _beats(trial, fit, target.goal) else fit
+            if trial.misfit > target.goal:
+                break
+            s = min(s, fit.at.size) - 1
+        return fit, True
+
+    @functools.cached_property
+    def _most_to_try(self) -> int:
+        """The largest s with few enough subsets. The last feature of each takes no step."""
+        n, steps = self.design.size, 0.0
+        for s in range(1, self.limit + 1):
+            steps += math.comb(n, s - 1) * (1 + n / 64)
+            if steps > _MOST_STEPS[self.effort]:
+                return s - 1
+        return self.limit
 
     @functools.cached_property
     def _emphases(self) -> list[Array]:

@@ -1,19 +1,26 @@
-"""Drives the stepwise kernels on a design, and gives them the Gram rows that they ask for."""
+"""Drives the stepwise kernel on a design, and gives it the Gram rows that it asks for."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tlambda._machine import require_memory
+from tlambda._operators.dictionary import REAL, gram_from
 from tlambda._regression.design import Design
 from tlambda._types import Array
-from tlambda.kernels import _stepwise
-from tlambda.kernels._stepwise import BLUR, BY_DISTANCE, BY_GAIN, DONE, PAUSED, TALLY, Steps
+from tlambda._watch import Watch
+from tlambda.kernels._basis import FREE, Atoms, Basis, new_basis
+from tlambda.kernels._lanes import padded
+from tlambda.kernels._stepwise import Rules
+from tlambda.kernels._subsets import advance, try_all
 
-NO_FEATURES = np.empty(0, np.int64)
+NO_FEATURES, _NOTHING = np.empty(0, np.int64), np.empty(0)
 NO_GOAL = -np.inf
 EXACT = 1e-20  # a misfit, relative to the target's energy
+_EPS = 2.0**-53
+_DRIFT = 64 * _EPS  # of a number that was updated step by step
 _LARGEST_GRAM = 2**25  # entries, unless the table itself has more
 _CANCELLING = 1e3  # a squared norm of x at which the normal equations have lost digits
 
@@ -34,114 +41,129 @@ class Stepper:
     """One thread's fit, of up to `most` features. It will read about `expected` Gram rows."""
 
     def __init__(self, design: Design, most: int, positive: bool, expected: int) -> None:
-        self.design, n, places = design, design.size, most + 1
-        require_memory(8 * places * (2 * n + places), f"choosing {most} of {n} features")
-        self._steps = Steps(
-            np.empty((places, n)),
-            np.empty((places, places)),
-            np.zeros(places),
-            np.zeros(places),
-            np.zeros(places, np.int64),
-            np.empty(n),
-            np.empty(n),
-            np.empty(n, bool),
-            design.blurs,
-            np.empty((3, max(n, places))),
-            np.zeros(1, TALLY),
-            positive,
+        self.design, n, slots = design, design.size, most + 1
+        require_memory(8 * slots * (2 * n + slots), f"choosing {most} of {n} features")
+        self._basis = basis = new_basis(slots, padded(n), REAL)
+        self._now, self._z, self._watch = basis.fit[0], np.zeros(padded(n)), Watch()
+        self._now["slots"], self._now["energy"] = slots, 1.0
+        self._rows = functools.lru_cache(2 * slots + 16)(design.gram_row)
+        fetch = self._watch.handle(functools.partial(_fetch, self._rows, basis), "fetch")
+        energies, errors = np.full((2, padded(n)), np.inf)
+        energies[:n][design.factors > 0], errors[:n] = 1.0, design.errors
+        self._atoms = Atoms(gram_from(REAL, fetch=fetch), energies, errors)
+        self._expected, self._is_fresh = expected, False
+        self._rules = Rules(
+            nonneg=positive,
+            is_strict=True,
+            is_checked=False,
+            cancelling=math.inf,
+            eps=_EPS,
+            least_distance=4 * _EPS,
+            least_product=_DRIFT**2,
+            least_gain=EXACT / 100,
             # Equal terms, as in one-hot columns, round alike: a sum can be off by their number.
-            1 / (BLUR * (8 + design.roots.size / 8)),
+            trusted=1 / (128 + 2 * design.roots.size),
+            confirm=self._watch.handle(functools.partial(_confirm, design, basis), "confirm"),
+            work=n,
         )
-        self._gram, self._row_of = np.empty((min(n, 2 * places + 16), n)), np.full(n, -1)
-        self._fetched = 0
-        self._take_whole_gram(expected)
 
-    def _take_whole_gram(self, rows_needed: int) -> bool:
+    def _take_gram_if_it_pays(self, rows_needed: int) -> None:
         m, n = self.design.matrix.shape
         # In its own rows: one matrix product is far faster than many, but has to be written out.
         cost = n / 3 if self.design.is_sparse else n * min(1 / 24 + 15 / m, 1 / 3)
-        if rows_needed < cost or n * n > max(_LARGEST_GRAM, self.design.matrix.size):
-            return False
-        self._gram, self._row_of = self.design.gram, np.arange(n)
-        return True
+        if rows_needed >= cost and n * n <= max(_LARGEST_GRAM, self.design.matrix.size):
+            self._atoms = self._atoms._replace(gram=gram_from(REAL, table=self.design.gram))
 
-    def _run(self, step: Callable[..., int], *arguments: Any) -> None:
-        while (j := step(self._steps, self._gram, self._row_of, *arguments)) != DONE:
-            if j == self._steps.tally["doubted"][0]:
-                self._confirm(j)
-            elif j != PAUSED and not self._take_whole_gram(self._fetched):
-                row = self._fetched % len(self._gram)
-                if self._fetched > row:
-                    self._row_of[self._row_of == row] = -1
-                self._gram[row], self._row_of[j] = self.design.gram_row(j), row
-                self._fetched += 1
-
-    def _confirm(self, j: int) -> None:
-        """The proposed basis vector must have unit norm, or its feature lies in the span."""
-        steps, count = self._steps, self._steps.tally["count"][0]
-        vector = self.design.combine(steps.at[: count + 1], steps.inverse[count, : count + 1])
-        if abs(vector @ vector - 1) > 0.3:
-            steps.d[j], steps.tally["doubted"] = 0.0, DONE
+    def _advance(
+        self, limit: int, enough: float, seed: Array, emphasis: Array, sweeps: float = 0.0
+    ) -> None:
+        if not len(self._atoms.gram.table):
+            self._take_gram_if_it_pays(max(self._expected, self._rows.cache_info().misses))
+        z, self._is_fresh = self._z if self._is_fresh else _NOTHING, False
+        how = limit, enough, emphasis, sweeps, self._rules, self._watch.state
+        advance(self._atoms, self._basis, z, seed, *how)
+        self._watch.check()
+        self._now["slack"] = _DRIFT * (1 + self._now["size"])
 
     def start(self, target: Target) -> None:
-        steps, self._target = self._steps, target
-        steps.c[:], steps.d[:], steps.is_barred[:] = target.correlations, 1.0, False
-        steps.tally[0] = 1.0, target.goal, 0, 0, 0, 0, 0, DONE
+        self._z[: self.design.size], self._target, self._is_fresh = (
+            target.correlations,
+            target,
+            True,
+        )
+        self._now["goal"], self._now["slack"] = target.goal, _DRIFT
 
-    def grow(
-        self,
-        limit: int,
-        seed: Array = NO_FEATURES,
-        rule: int = BY_GAIN,
-        emphasis: Array | None = None,
-    ) -> None:
-        """A seed is for a fit that has just started."""
-        now, goal = self._steps.tally[0], self._target.goal
-        now["seeded"], now["budget"] = 0, 4 * limit + 64  # Positive fits also lose features.
-        emphasis = self._steps.d if emphasis is None else emphasis
-        self._run(_stepwise.grow, seed, limit, rule, emphasis)
+    def grow(self, limit: int, seed: Array = NO_FEATURES, emphasis: Array = _NOTHING) -> None:
+        """Add the seed's features, then the best; or with an `emphasis`, those that OMP would."""
+        now, goal = self._now, self._target.goal
+        self._advance(limit, goal + 16 * _DRIFT, seed, emphasis)
         # The kernel stops within its rounding of the goal. From there, the samples decide.
         while goal >= 0 and (count := int(now["count"])) < limit and self.fit().misfit > goal:
-            now["goal"] = NO_GOAL
-            self._run(_stepwise.grow, seed, count + 1, rule, emphasis)
-            now["goal"] = goal
+            self._advance(count + 1, NO_GOAL, NO_FEATURES, emphasis)
             if now["count"] <= count:
                 return
 
     def swap(self, sweeps: int) -> None:
-        now = self._steps.tally[0]
-        now["kept"], now["budget"] = 0, sweeps * now["count"]
-        self._run(_stepwise.swap)
+        count = int(self._now["count"])
+        self._advance(count, np.inf, NO_FEATURES, _NOTHING, float(sweeps))
+        if self._rules.nonneg:  # Dropping a feature may have taken others with it.
+            self.grow(count)
+
+    def best_subset(self, limit: int) -> Fit:
+        """For the same target, by trying all."""
+        self._take_gram_if_it_pays(self.design.size)
+        best, how = np.empty(limit, np.int64), (self._rules, self._watch.state)
+        count = try_all(self._atoms, self._basis, self._z, self.design.size, best, *how)
+        self._watch.check()
+        self._is_fresh = True
+        self._advance(count, np.inf, best[:count], _NOTHING)
+        return self.fit()
 
     def rank(self, limit: int) -> int:
         """Of the design, if that is below the limit."""
         self.start(Target(self.design.roots, np.zeros(self.design.size), NO_GOAL))
-        self.grow(limit, rule=BY_DISTANCE)
-        return self.rough_fit().at.size
+        self.grow(limit, np.argsort(self.design.errors, kind="stable"))
+        return int(self._now["count"])
 
     def history(self) -> tuple[Array, Array]:
         """The chosen features, and the misfit after each."""
-        count = self._steps.tally[0]["count"]
-        return self._steps.at[:count].copy(), 1 - np.cumsum(self._steps.y[:count] ** 2)
+        at = self.rough_fit().at
+        return at, 1 - np.cumsum(self._basis.y[: at.size] ** 2)
 
     def rough_fit(self) -> Fit:
-        misfit, _, count, *_ = self._steps.tally.item(0)
-        return Fit(self._steps.at[:count].copy(), self._steps.x[:count].copy(), misfit)
+        slots = _filled(self._basis)
+        return Fit(self._basis.at[slots], self._basis.x[slots], float(self._now["misfit"]))
 
     def fit(self) -> Fit:
         """Refined on the samples themselves, where the Gram matrix leaves too few digits."""
         at, x, misfit = fit = self.rough_fit()
-        size, pivots = 1 + x @ x, self._steps.inverse.diagonal()[: at.size]
-        is_clear = min(misfit, abs(misfit - self._target.goal)) > 1e6 * BLUR * size
-        if is_clear and max(size, (pivots**2).max(initial=0)) < _CANCELLING:
+        size, inverse = 1 + x @ x, self._basis.rows[: at.size, _filled(self._basis)]
+        is_clear = min(misfit, abs(misfit - self._target.goal)) > 1e6 * _DRIFT * size
+        if is_clear and max(size, (inverse**2).max(initial=0)) < _CANCELLING:
             return fit
         design, samples = self.design, self._target.samples
-        inverse = np.tril(self._steps.inverse[: at.size, : at.size])
         residual = samples - design.combine(at, x)
         for _ in range(4):
             step = inverse @ design.correlate(residual)[at] @ inverse
-            x = np.maximum(x + step, 0) if self._steps.positive else x + step
+            x = np.maximum(x + step, 0) if self._rules.nonneg else x + step
             residual = samples - design.combine(at, x)
             if step @ step < 1e-20 * size:
                 break
         return Fit(at, x, float(residual @ residual))
+
+
+def _filled(basis: Basis) -> Array:
+    return (basis.at[: len(basis.rows)] != FREE).nonzero()[0]
+
+
+def _fetch(gram_row: "functools._lru_cache_wrapper[Array]", basis: Basis) -> None:
+    row = gram_row(int(basis.fit["proposed"][0]))
+    basis.source[: row.size] = row
+
+
+def _confirm(design: Design, basis: Basis) -> None:
+    """The proposed basis vector must have unit norm, or its feature lies in the span."""
+    now, at = basis.fit[0], basis.at[: len(basis.rows)].copy()
+    at[np.argmax(at == FREE)] = now["proposed"]
+    vector = design.combine(at[at != FREE], basis.rows[now["count"], : at.size][at != FREE])
+    now["is_spanned"] = abs(vector @ vector - 1) > 0.3

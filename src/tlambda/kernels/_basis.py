@@ -1,102 +1,148 @@
 """An orthonormal basis of the chosen atoms' span, known only by its products with all atoms.
 
-Atoms have unit norm. Row k of `Basis.rows` holds first the coefficients of basis vector qₖ on
-the chosen atoms, by slot, and then A*qₖ: one recurrence, Cholesky's, serves both parts. Beside it
-stand each atom's correlation c with the residual and its squared distance d from the span.
+Row k of `Basis.rows` holds first the coefficients of basis vector qₖ on the chosen atoms, by slot,
+and then A*qₖ: one recurrence, Cholesky's, serves both parts. Beside it stand each atom's
+correlation c with the residual and its squared distance d from the span.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlambda._types import Array
-from tlambda.kernels._columns import dot_all
+from tlambda._scratch import aligned_zeros
+from tlambda._types import Array, DType, real_dtype
+from tlambda.kernels._gram import Gram, gram_row
 from tlambda.kernels._jit import helper
-from tlambda.kernels._lanes import largest, load, power, store, total, width, zeros
+from tlambda.kernels._lanes import (
+    at_least,
+    largest,
+    load,
+    padded,
+    power,
+    store,
+    total,
+    width,
+    zeros,
+)
 from tlambda.kernels._scalars import inner, narrowed
 
 FREE = -1
 
+FIT = np.dtype(
+    [
+        ("energy", np.float64),  # of the data
+        ("misfit", np.float64),
+        ("slack", np.float64),  # how wrong that can be
+        ("goal", np.float64),  # the misfit that is enough, or −∞
+        ("size", np.float64),  # ‖x‖²
+        ("error", np.float64),  # the sum of the basis vectors' squared rounding errors
+        ("count", np.int64),
+        ("slots", np.int64),  # that may be filled
+        ("newest", np.int64),  # the slot filled last
+        ("proposed", np.int64),  # the atom
+        ("random", np.int64),
+        ("is_spanned", np.bool_),  # That atom is, by the word of `Rules.confirm`.
+        ("is_doubtful", np.bool_),  # Rounding may have decided a choice.
+    ],
+    align=True,
+)
+
 
 class Atoms(NamedTuple):
-    """Where rows of A*A come from: the first of these three that is not empty."""
+    """Of about unit norm."""
 
-    table: Array
-    columns: Array
-    psf: Array
-    geometry: tuple[int, int, int]  # of the point-spread function: height, width and pitch
-    distances: Array  # 1 for an atom and infinity for padding, which then never scores
-    wide: Array  # the columns of a matrix in double precision
+    gram: Gram
+    energies: Array  # their squared norms; infinite for padding, which then never scores
+    errors: Array  # the squared norms of their rounding errors
 
 
 class Basis(NamedTuple):
     """One thread's scratch. Lengths are padded to whole lanes."""
 
+    fit: Array
     rows: Array
     c: Array
-    d: Array  # infinite for chosen atoms
+    d: Array  # infinite for chosen and for barred atoms
     scores: Array
     source: Array  # a row of A*A
     unit: Array  # zeros around a central 1
     y: Array  # the data's coefficients on the basis
     x: Array  # and on the chosen atoms
+    errors: Array  # of those atoms
     weights: Array  # three rows of scratch
     at: Array  # the atom in each slot
     first: Array  # the first basis vector that involves it
 
 
-@helper
-def _gram_row(atoms: Atoms, j: int, out: Array) -> None:
-    if atoms.columns.shape[0] > 0:
-        dot_all(atoms.columns, atoms.columns[j], out)
-        return
-    height, length, pitch = atoms.geometry
-    lines, column, row = atoms.psf.size // pitch, j % pitch, j // pitch % height
-    for line in range(lines):
-        shifted = line - j // pitch + (height if line % height < row else 0)
-        source, target = atoms.psf[shifted % lines * pitch :], out[line * pitch :]
-        for i in range(column):
-            target[i] = source[np.uint64(length - column + i)]
-        for i in range(length - column):
-            target[np.uint64(column + i)] = source[i]
+def new_basis(slots: int, length: int, dtype: DType) -> Basis:
+    """For up to `slots` of `length` atoms."""
+    room, real = padded(slots), real_dtype(dtype)
+    c, source = aligned_zeros((2, length), dtype)
+    d, scores = aligned_zeros((2, max(length, room)), real)
+    short = aligned_zeros((8, room), dtype)
+    short[1, 0] = 1
+    return Basis(
+        np.zeros(1, FIT),
+        aligned_zeros((slots, room + length), dtype),
+        *(c, d[:length], scores, source),
+        *(short[:2].reshape(-1), short[2], short[3], short[4].view(real)[:room], short[5:]),
+        *np.zeros((2, room), np.int64),
+    )
 
 
 @helper
-def propose(basis: Basis, count: int, j: int) -> tuple[int, float, float, float]:
+def clear(atoms: Atoms, basis: Basis, z: Array) -> None:
+    """Start with no atom, for data whose correlations with them are z."""
+    now = basis.fit[0]
+    for block in range(0, basis.c.size, width(z)):
+        store(basis.c, block, load(z, block))
+        store(basis.d, block, load(atoms.energies, block))
+    for block in range(0, basis.x.size, width(z)):
+        store(basis.x, block, zeros(z))
+    for slot in range(now.slots):
+        basis.at[slot] = FREE
+    now.misfit, now.size, now.error, now.count, now.newest = now.energy, 0.0, 0.0, 0, FREE
+
+
+@helper
+def propose(atoms: Atoms, basis: Basis, j: int) -> tuple[int, float, float, float]:
     """Start the next basis vector from atom j.
 
-    Returns its slot; the squared norm of its coefficients, which tells how near the span it is;
-    and the squared norm and the least entry that x would then have.
+    Returns its slot; its squared rounding error, which grows as the atom nears the span; and the
+    squared norm and the least entry that x would then have.
     """
     rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
-    slot = 0
+    count, slot = basis.fit[0].count, 0
     while basis.at[slot] != FREE:
         slot += 1
     scale = narrowed(basis.d, 1) / np.sqrt(basis.d[j])
     for k in range(count):
         weights[k] = rows[k, slots + j].conjugate() * scale
     y = basis.y[count] = basis.c[j] * scale
-    spread = size = least = 0.0
+    basis.fit[0].proposed = j
+    errors, sizes, lowest = zeros(basis.d), zeros(basis.d), zeros(rows)
     for block in range(0, slots, width(rows)):
-        new = load(basis.unit, slots - slot + block) * scale
+        old = zeros(rows)
         for k in range(count):
-            new -= load(rows, k * pitch + block) * weights[k]
+            old += load(rows, k * pitch + block) * weights[k]
+        new = load(basis.unit, slots - slot + block) * scale - old
         store(rows, count * pitch + block, new)
         x = load(basis.x, block) + new * y
-        spread, size = spread + total(power(new)), size + total(power(x))
-        least = min(least, -largest(0 - x))
-    return slot, spread, size, least
+        errors += power(old) * load(basis.errors, block)
+        sizes, lowest = sizes + power(x), at_least(0 - x, lowest)
+    return slot, total(errors) + scale * scale * atoms.errors[j], total(sizes), -largest(lowest)
 
 
 @helper
-def accept(atoms: Atoms, basis: Basis, count: int, j: int, slot: int) -> float:
-    """Finish what `propose` started. Returns what that takes off the misfit."""
+def accept(atoms: Atoms, basis: Basis, slot: int) -> None:
+    """Finish what `propose` started."""
     rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
+    now, table = basis.fit[0], atoms.gram.table
+    j, count = now.proposed, now.count
     scale, y = narrowed(basis.d, 1) / np.sqrt(basis.d[j]), basis.y[count]
-    source = atoms.table[j] if atoms.table.shape[0] > 0 else basis.source
-    if atoms.table.shape[0] == 0:
-        _gram_row(atoms, j, source)
-    basis.at[slot], basis.first[slot], basis.d[j] = j, count, np.inf
+    source = table[j] if table.shape[0] > 0 else basis.source
+    if table.shape[0] == 0:
+        gram_row(atoms.gram, j, source)
     for block in range(0, slots, width(rows)):
         store(basis.x, block, load(basis.x, block) + load(rows, count * pitch + block) * y)
     for block in range(0, basis.c.size, width(rows)):
@@ -106,24 +152,22 @@ def accept(atoms: Atoms, basis: Basis, count: int, j: int, slot: int) -> float:
         store(rows, count * pitch + slots + block, new)
         store(basis.c, block, load(basis.c, block) - new * y)
         store(basis.d, block, load(basis.d, block) - power(new))
-    return inner(y, y)
+    basis.at[slot], basis.first[slot], basis.errors[slot] = j, count, atoms.errors[j]
+    basis.d[j], now.count, now.misfit = np.inf, count + 1, now.misfit - inner(y, y)
 
 
 @helper
-def remove(basis: Basis, count: int, slot: int) -> float:
-    """Rotate the basis until only its last vector involves this slot, and drop that vector.
-
-    Returns what that adds to the misfit.
-    """
+def remove(basis: Basis, slot: int) -> None:
+    """Rotate the basis until only its last vector involves this slot, and drop that vector."""
     rows, slots, pitch, first = basis.rows, basis.x.size, basis.rows.shape[1], basis.first[slot]
-    old, new = basis.weights[0], basis.weights[1]
+    old, new, now = basis.weights[0], basis.weights[1], basis.fit[0]
     entry: Any = rows[first, slot]
     y: Any = basis.y[first]
-    energy = inner(entry, entry)
+    count, energy = now.count, inner(entry, entry)
     for k in range(first + 1, count):
         energy += inner(rows[k, slot], rows[k, slot])
         length = np.sqrt(energy)
-        old[k], new[k] = entry / length, rows[k, slot] / length
+        old[k], new[k] = entry * (1 / length), rows[k, slot] * (1 / length)
         basis.y[k - 1] = new[k].conjugate() * y - old[k].conjugate() * basis.y[k]
         y, entry = old[k] * y + new[k] * basis.y[k], narrowed(rows, length)
     for block in range(0, pitch, width(rows)):
@@ -139,20 +183,33 @@ def remove(basis: Basis, count: int, slot: int) -> float:
             store(basis.d, block - slots, load(basis.d, block - slots) + power(carried))
     for k in range(count):
         rows[k, slot] = 0
-    for other in range(rows.shape[0]):
+    for other in range(now.slots):
         basis.first[other] -= basis.first[other] > first
     basis.d[basis.at[slot]], basis.at[slot], basis.x[slot] = 1 / energy, FREE, 0
-    return inner(y, y)
+    now.count, now.misfit = count - 1, now.misfit + inner(y, y)
 
 
 @helper
-def removal_costs(basis: Basis, count: int, out: Array) -> None:
-    """What removing each slot alone would add to the misfit; infinite for free ones."""
-    rows = basis.rows
+def cheapest(basis: Basis) -> tuple[int, float]:
+    """The slot whose removal adds least to the misfit, and how much that is."""
+    rows, costs, found, least = basis.rows, basis.scores, FREE, np.inf
     for block in range(0, basis.x.size, width(rows)):
-        spread = zeros(out)
-        for k in range(count):
+        spread = zeros(costs)
+        for k in range(basis.fit[0].count):
             spread += power(load(rows, k * rows.shape[1] + block))
-        store(out, block, power(load(basis.x, block)) / (spread + 1e-30))
-    for slot in range(rows.shape[0]):
-        out[slot] = out[slot] if basis.at[slot] != FREE else np.inf
+        store(costs, block, power(load(basis.x, block)) / (spread + 1e-30))
+    for slot in range(basis.fit[0].slots):
+        if basis.at[slot] != FREE and not costs[slot] >= least:
+            found, least = slot, np.float64(costs[slot])
+    return found, least
+
+
+@helper
+def list_atoms(basis: Basis, out: Array) -> int:
+    """In the order of their slots. Returns how many there are."""
+    count = 0
+    for slot in range(basis.fit[0].slots):
+        if basis.at[slot] != FREE:
+            out[count] = basis.at[slot]
+            count += 1
+    return count

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from numba.cpython.unsafe import numbers
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from tlambda.kernels._jit import by_type
 
@@ -12,6 +13,11 @@ def trailing_zeros(bits: Any) -> int:
     return (int(bits) & -int(bits)).bit_length() - 1
 
 
+@intrinsic
+def _count(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, _, given: builder.cttz(given[0], ir.IntType(1)(0))
+
+
 @by_type(trailing_zeros)
 def _trailing_zeros(bits: Any) -> Any:
-    return lambda bits: numbers.trailing_zeros(bits)
+    return lambda bits: _count(bits)

@@ -2,30 +2,42 @@
 
 from typing import Any
 
+import numpy as np
+
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._scalars import narrowed, squared_norm
+from tlambda.kernels._lanes import conjugate, load, power, store, total, width, zeros
+from tlambda.kernels._rows import normalise
+from tlambda.kernels._scalars import narrowed
+from tlambda.kernels._view import ADJOINT, DENSE, FORWARD, View, bound
 
 
 @helper
-def subtract_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
-    """out −= Σₖ values[k]·columns[at[k]]."""
+def _combine(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = 0
     # Two columns a pass: the loop is bound by its loads and stores of `out`.
     for k in range(0, count, 2):
         second = min(k + 1, count - 1)
         p, q = columns[at[k]], columns[at[second]]
         of_p, of_q = narrowed(out, values[k]), narrowed(out, values[second] * (second - k))
         for i in range(p.size):
-            out[i] -= of_p * p[i] + of_q * q[i]
+            out[i] += of_p * p[i] + of_q * q[i]
+
+
+@kernel
+def combine_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
+    """out = Σₖ values[k]·columns[at[k]]."""
+    _combine(columns, at, values, count, out)
 
 
 @helper
 def dot(column: Array, vector: Array) -> Any:
     """conj(column)·vector."""
-    total = narrowed(column, 0.0)
+    product = narrowed(column, 0.0)
     for i in range(column.size):
-        total += column[i].conjugate() * vector[i]
-    return total
+        product += column[i].conjugate() * vector[i]
+    return product
 
 
 @helper
@@ -34,29 +46,72 @@ def dot_all(columns: Array, vector: Array, out: Array) -> None:
         out[j] = dot(columns[j], vector)
 
 
-@kernel
-def combine_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = 0
-    subtract_columns(columns, at, values, count, out)
-    for i in range(out.size):
-        out[i] = -out[i]
+@helper
+def padded_dot(columns: Array, j: int, vector: Array) -> Any:
+    """`dot` with column j, for lengths that are whole lanes."""
+    sums = zeros(vector)
+    for block in range(0, vector.size, width(vector)):
+        sums += conjugate(load(columns, j * vector.size + block)) * load(vector, block)
+    return total(sums)
+
+
+@helper
+def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r: Array) -> float:
+    """r = c − Σₖ values[k]·columns[at[k]], for lengths that are whole lanes. Returns ‖r‖²."""
+    squares = power(zeros(r))
+    for block in range(0, r.size, width(r)):
+        left = load(c, block)
+        for k in range(count):
+            left -= load(columns, at[k] * r.size + block) * values[k]
+        store(r, block, left)
+        squares += power(left)
+    return total(squares)
 
 
 @kernel
-def remainders(
-    columns: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    c: Array,
-    out: Array,
-    misfits: Array,
+def store_columns(
+    given: Array, wide: Array, narrow: Array, factors: Array, energies: Array
 ) -> None:
-    """Write c − Aa and its squared norm, for each row."""
-    for row in range(counts.size):
-        r = out[row]
-        for i in range(r.size):
-            r[i] = c[row, i]
-        subtract_columns(columns, indices[row], values[row], counts[row], r)
-        misfits[row] = squared_norm(r, r.size)
+    """Copy columns of reals, with unit norm, in one pass: a new matrix may serve only one problem.
+
+    Notes what each was multiplied by, or 0, and adds their squares to the rows' `energies`.
+    """
+    for j in range(factors.size):
+        column = wide[j]
+        scale, norm = normalise(given[j], column)
+        factors[j] = 1 / scale / norm if norm > 0 else 0.0
+        for i in range(given.shape[1] if 0 < norm != 1 else 0):
+            column[i] /= norm
+        for i in range(given.shape[1]):
+            narrow[j, i] = np.float32(column[i])
+            energies[i] += column[i] * column[i]
+
+
+@helper
+def _forward(view: View, wide: Array, narrow: Array, positions: Array, spare: Array) -> None:
+    samples, count = view.samples.view(wide.dtype), view.request[0].count
+    if count != DENSE:  # A few columns cost little in any precision.
+        _combine(wide, view.at, view.entries, count, samples)
+        return
+    _combine(narrow, positions, view.signal, positions.size, spare)
+    for i in range(samples.size):
+        samples[i] = spare[i] if i < spare.size else 0
+
+
+@helper
+def _adjoint(view: View, wide: Array, narrow: Array, positions: Array, spare: Array) -> None:
+    samples = view.samples.view(wide.dtype)
+    if view.request[0].everywhere:
+        for i in range(spare.size):
+            spare[i] = samples[i]
+        dot_all(narrow, spare, view.signal)
+    for k in range(view.request[0].count):
+        view.entries[k] = padded_dot(wide, view.at[k], samples)
+
+
+@kernel
+def bind_columns(view: View, tables: tuple[Array, Array, Array, Array], memory: Array) -> None:
+    """The tables: the columns in both precisions, the numbers up to n, and room for one column."""
+    handles, arguments = view.handles, (view, tables[0], tables[1], tables[2], tables[3])
+    handles[FORWARD, 0], handles[FORWARD, 1] = bound(_forward, arguments, memory)
+    handles[ADJOINT, 0], handles[ADJOINT, 1] = bound(_adjoint, arguments, memory)

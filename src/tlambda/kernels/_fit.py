@@ -11,43 +11,62 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._jit import helper
 from tlambda.kernels._lanes import conjugate, load, store, total, width, zeros
-from tlambda.kernels._scalars import inner, like, squared_norm
-from tlambda.kernels._views import View, correlate, fast_product, gram_row, subtract
-from tlambda.kernels._watch import is_stopped
+from tlambda.kernels._rows import spend
+from tlambda.kernels._scalars import inner, squared_norm
+from tlambda.kernels._view import ADJOINT, FORWARD, WIDE_ADJOINT, WIDE_FORWARD, View, call
 
 # The rows of `Slots.vectors`. The slope is A*(c − Aa).
 VALUE, SLOPE, DIRECTION, PRODUCT, BEFORE = range(5)
-# Where products come from.
+# Where products come from: the stored G, or the view in single or in double precision.
 STORED, NARROW, WIDE = range(3)
 
 _MOST_STEPS = 500
+_LONG_FIT = 100  # steps
 _ROUGH_GAIN = 0.02  # A rough fit ends once a step takes less than this share off the misfit.
+_NARROW_DIGITS, _WIDE_DIGITS = 4e-8, 1e-15  # by how much one fit can shrink the slope
+
+PROGRESS = np.dtype(
+    [
+        ("count", np.int64),  # the entries of a
+        ("end", np.int64),  # and with those that the last step brought in
+        ("found", np.int64),  # how many of them it kept
+        ("rounds", np.int64),
+        ("source", np.int64),
+        ("slow_steps", np.int64),  # of all long fits
+        ("energy", np.float64),  # ‖c‖²
+        ("last_misfit", np.float64),
+        ("best_misfit", np.float64),
+        ("left", np.float64),  # the share of that which the last round left
+        ("expected", np.float64),  # the misfit that the fit has reached, by its own account
+        ("vanished", np.float64),  # one so low that the support must be right
+        ("last_change", np.float64),
+        ("step", np.float64),  # μ
+        ("flattest", np.float64),  # the least curvature that the last fit met
+        ("is_wide", np.bool_),  # The remainder is formed in double precision.
+        ("has_moved", np.bool_),  # The last step changed the support.
+        ("is_rough", np.bool_),  # The last fit was cut short for that.
+        ("is_careful", np.bool_),  # No step may raise the misfit.
+    ],
+    align=True,
+)
 
 
 class Slots(NamedTuple):
     """One thread's scratch for a support, with room behind it for the entries that come in."""
 
-    at: Array
-    places: Array
+    progress: Array
     vectors: Array
-    is_free: Array
+    places: Array
     gram: Array  # the lower triangle of conj(G), with half its diagonal, and zeros above
     narrow: Array  # three rows, padded to whole lanes
-    samples: Array  # three rows: the remainder, scratch, and zeros
     found: Array
     keys: Array
 
 
 @helper
-def look_up(view: View, slots: Slots, slot: int, count: int) -> None:
-    """Store G between this slot and the first `count`."""
-    gram, row = slots.gram, slots.narrow[0]
-    gram_row(view, slots.at, slots.places, slot, 0 * slot, count, row)
-    for k in range(slot):
-        gram[slot, k] = row[k]
-    gram[slot, slot] = row[slot] * like(row, 0.5)
-    for k in range(slot + 1, count):
-        gram[k, slot] = row[k].conjugate()
+def copy(source: Array, count: int, target: Array) -> None:
+    for k in range(count):
+        target[k] = source[k]
 
 
 @helper
@@ -73,16 +92,17 @@ def _stored_product(gram: Array, narrow: Array, vector: Array, count: int, out: 
 
 
 @helper
-def multiply(view: View, slots: Slots, count: int, source: int) -> None:
+def multiply(view: View, slots: Slots, count: int) -> None:
     """PRODUCT = G·DIRECTION."""
-    vector, out = slots.vectors[DIRECTION], slots.vectors[PRODUCT]
+    vector, out, source = slots.vectors[DIRECTION], slots.vectors[PRODUCT], slots.progress[0].source
     if source == STORED:
         _stored_product(slots.gram, slots.narrow, vector, count, out)
-    elif source == WIDE or not fast_product(view, slots.at, vector, count, out):
-        subtract(view, slots.at, vector, count, source == WIDE, slots.samples[2], slots.samples[1])
-        correlate(view, slots.samples[1], source == WIDE, count < 0, slots.at, count, out)
-        for k in range(count):
-            out[k] = -out[k]
+        return
+    copy(vector, count, view.entries)
+    view.request[0].everywhere = False
+    call(view, WIDE_FORWARD if source == WIDE else FORWARD, count)
+    call(view, WIDE_ADJOINT if source == WIDE else ADJOINT, count)
+    copy(view.entries, count, out)
 
 
 @helper
@@ -132,40 +152,42 @@ def _aim_back(vectors: Array, is_free: Array, count: int, is_careful: bool) -> b
 
 
 @helper
-def fit(
-    view: View, slots: Slots, count: int, misfit: float, how: tuple[Any, ...], watch: Array
-) -> tuple[float, float, int]:
-    """Returns the expected misfit; the least curvature met, over G's diagonal; and the steps."""
-    source, is_rough, nonneg, is_careful, diagonal, least_slope, vanished = how
-    vectors, is_free = slots.vectors, slots.is_free
-    digits = 1e-15 if source == WIDE else 4e-8
+def _descend(slots: Slots, is_free: Array, slope: float, digits: float) -> float:
+    """A step of conjugate gradients. Returns the new squared slope, or 0 to end the fit."""
+    vectors, now, bend = slots.vectors, slots.progress[0], 0.0
+    for k in range(now.count):
+        bend += inner(vectors[DIRECTION, k], vectors[PRODUCT, k])
+    curvature, length = bend / squared_norm(vectors[DIRECTION], now.count), slope / bend
+    now.flattest = min(now.flattest, curvature)
+    if not curvature > 10 * digits:
+        return 0.0  # The columns are dependent, and only their null space is left.
+    now.expected -= move(vectors, now.count, length)
+    slope = _turn(vectors, is_free, now.count, slope)
+    is_idle = now.expected > now.vanished and length * slope <= _ROUGH_GAIN * now.expected
+    return 0.0 if now.is_rough and is_idle else slope
+
+
+@helper
+def fit(view: View, slots: Slots, state: Any, nonneg: bool, accuracy: float, watch: Array) -> None:
+    """Fit VALUE on its support, given its SLOPE, until that is `accuracy` times its size."""
+    vectors, is_free, now = slots.vectors, view.is_free, slots.progress[0]
+    count, digits = now.count, _WIDE_DIGITS if now.source == WIDE else _NARROW_DIGITS
     for k in range(count):
         is_free[k], vectors[BEFORE, k] = True, max(vectors[VALUE, k].real, 0.0)
-    flattest, steps = 1.0, 0
-    slope = _turn(vectors, is_free, count, np.inf)
-    target, is_pinning = max(least_slope, digits * digits * slope), False
-    while not is_stopped(watch, count * count if source == STORED else view.work):
-        if not (slope > target and steps < _MOST_STEPS):
-            if not (nonneg and _aim_back(vectors, is_free, count, is_careful)):
-                break
-            is_pinning = True
-        multiply(view, slots, count, source)
-        length, steps = 1.0, steps + 1
-        if not is_pinning:
-            bend = 0.0
-            for k in range(count):
-                bend += inner(vectors[DIRECTION, k], vectors[PRODUCT, k])
-            curvature = bend / (diagonal * squared_norm(vectors[DIRECTION], count))
-            flattest, length = min(flattest, curvature), slope / bend
-            if not curvature > 10 * digits:
-                slope = 0.0  # The columns are dependent, and only their null space is left.
-                continue
-        misfit -= move(vectors, count, length)
-        slope = _turn(vectors, is_free, count, np.inf if is_pinning else slope)
-        # A misfit that all but vanishes says that the support is right: finish the fit.
-        if is_rough and misfit > vanished and not is_pinning:
-            slope = slope if length * slope > _ROUGH_GAIN * misfit else 0.0
-        is_pinning = False
+    slope, steps, now.flattest = _turn(vectors, is_free, count, np.inf), 0, 1.0
+    target = max(accuracy * accuracy * squared_norm(vectors[VALUE], count), digits * digits * slope)
+    work = count * count if now.source == STORED else 2 * view.request[0].work
+    while not spend(state, watch, work):
+        is_done = not (slope > target and steps < _MOST_STEPS)
+        if is_done and not (nonneg and _aim_back(vectors, is_free, count, now.is_careful)):
+            break
+        multiply(view, slots, count)
+        steps += 1
+        if is_done:
+            now.expected -= move(vectors, count, 1.0)
+            slope = _turn(vectors, is_free, count, np.inf)
+        else:
+            slope = _descend(slots, is_free, slope, digits)
     for k in range(count if nonneg else 0):
         vectors[VALUE, k] = max(vectors[VALUE, k].real, 0.0) * is_free[k]
-    return misfit, flattest, steps
+    now.slow_steps += steps if steps > _LONG_FIT else 0

@@ -14,8 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDEST = 64  # the width in single precision; it is half that in double
 
@@ -108,18 +107,17 @@ def _divide(code: _Code, a: list[Any], b: list[Any]) -> list[Any]:
     return [code.ir.fdiv(part, divisor) for part in a]
 
 
+def _result_type(first: Any, second: Any) -> Any:
+    if not (lanes := [kind for kind in (first, second) if isinstance(kind, _Lanes)]):
+        return None
+    real = lanes[0].real
+    if any(isinstance(getattr(kind, "dtype", kind), types.Complex) for kind in (first, second)):
+        return _Lanes(types.complex64 if real == types.float32 else types.complex128)
+    return _Lanes(real)
+
+
 def _define(symbol: Any, emit: Any) -> None:
-    @infer_global(symbol)
-    class Typing(AbstractTemplate):
-        def generic(self, given: Any, _: Any) -> Any:
-            if not (lanes := [kind for kind in given if isinstance(kind, _Lanes)]):
-                return None
-            real = lanes[0].real
-            if any(isinstance(getattr(kind, "dtype", kind), types.Complex) for kind in given):
-                return _Lanes(types.complex64 if real == types.float32 else types.complex128)(
-                    *given
-                )
-            return _Lanes(real)(*given)
+    type_callable(symbol)(lambda context: _result_type)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         code = _Code(context, builder, signature.return_type)

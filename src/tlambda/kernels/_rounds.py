@@ -1,7 +1,7 @@
 """The quick route, for a chunk of rows: a plain T_λ step, then a jump to the fixed point.
 
 From x = a + λA*r with r = (Aa − c)/(1 − λ), a T_λ step leaves r as it is and gives
-a⁺ = top_s(a + μA*(c − Aa)), where μ = 1/(1 − λ). So ‖x⁺ − x‖ = ‖a⁺ − a‖.
+a⁺ = top_s(a + μA*(c − Aa)), where μ = 1/(1 − λ) for orthonormal rows. So ‖x⁺ − x‖ = ‖a⁺ − a‖.
 
 The search is in single precision. Once the support stands, c − Aa is formed in double precision,
 so that every further round is one of iterative refinement. Where that stalls, all is double.
@@ -12,236 +12,235 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._answers import Rows
 from tlambda.kernels._fit import (
     DIRECTION,
     NARROW,
-    PRODUCT,
     SLOPE,
     STORED,
     VALUE,
     WIDE,
     Slots,
+    copy,
     fit,
-    look_up,
     move,
     multiply,
 )
+from tlambda.kernels._gram import Gram
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._scalars import inner, is_complex, squared_norm
-from tlambda.kernels._select import MODULUS, POSITIVE_PART, select
-from tlambda.kernels._views import View, correlate, fast_fit, gram_row, locate, subtract
-from tlambda.kernels._watch import is_stopped
+from tlambda.kernels._rows import Rows, judge, spend
+from tlambda.kernels._scalars import inner, squared_norm
+from tlambda.kernels._support_step import leaving_product, propose, rank_entries, reseat
+from tlambda.kernels._view import (
+    ADJOINT,
+    FORWARD,
+    SWEEP,
+    WIDE_ADJOINT,
+    WIDE_FORWARD,
+    View,
+    call,
+    subtract_from,
+)
 
-_WILD = 30.0  # times the data's size
-_LONG_FIT, _FREE_STEPS = 100, 2000  # the steps of such a fit, and of all that a row gets for free
+# What a round must leave of the best misfit, at most:
+_ANY_GAIN = 1 - 1e-6  # to keep a usual or short step
+_FAIR_GAIN = 0.8  # to keep a long one
+_GOOD_GAIN = 0.5  # to pay for long fits
+_RACING = 0.25  # to promise an exact fit
+
+_WILD = 30.0  # Entries this many times the data's size cancel each other.
+_FREE_STEPS = 2000  # of long fits, that need not pay
 _ILL_CONDITIONED = 1e-4  # a curvature at which single precision refines too slowly
+_STALLED = 1 / 30  # Refinement shrinks the change by more than this.
+_PLAINLY_NOISY = 1e5  # times rtol: a residual whose gradient single precision cannot resolve
+# In single precision: the error of a remainder, against the answer, and of a fit, against its step;
+_REMAINDER_ERROR, _FIT_ERROR = 2e-8, 2e-6
+# and misfits, against ‖c‖², at which a remainder has three digits left, and none.
+_FADING, _FADED = 1e-9, 1e-13
+_VANISHING = 1e-6  # A fit that leaves this share of the misfit has found the support.
 
 
 class Rules(NamedTuple):
     nonneg: bool
-    rtol: float
     needs_wide: bool  # Single precision cannot judge the answer.
+    rtol: float
+    exact: float  # the relative residual, and change, that an exact fit is taken to
     most_rounds: int
     first_step: float  # μ. A long one (λ near 1) finds the support sooner, but can cycle.
     usual_step: float
     safe_step: float  # cannot raise the misfit
-    diagonal: float  # of A*A
     rank: int
 
 
 @helper
-def _rank_entries(
-    v: Array, slots: Slots, count: int, s: int, step: float, noise: float, nonneg: bool
-) -> int:
-    """List top_s(a + μv) in `found`. Ranking a/μ + v instead spares a dense pass."""
-    least = np.inf if count == s else 0.0
-    for k in range(count):
-        entry = slots.vectors[VALUE, k] / step + slots.vectors[SLOPE, k]
-        v[slots.at[k]] = entry
-        least = min(least, inner(entry, entry))
-    # Off the support, v is much like noise, of which about 2s entries pass this.
-    depth = np.log(max(1.0, v.size / (2 * s + 16)))
-    floor = max(noise * np.sqrt(depth) * (0.85 if is_complex(v) else 1.05), 0.999 * np.sqrt(least))
-    ranking = POSITIVE_PART if nonneg else MODULUS
-    return select(v, None, s, ranking, floor, slots.found, slots.keys)[0]
+def _begin(view: View, gram: Gram, slots: Slots, rows: Rows, row: int, rules: Rules) -> None:
+    now, state = slots.progress[0], rows.states[row]
+    now.source = STORED if state.limit < slots.gram.shape[0] else NARROW
+    now.count, now.found, now.end = 0, state.count, state.count
+    for k in range(state.count):
+        view.at[k], view.is_free[k] = rows.at[row, k], True
+        slots.vectors[VALUE, k] = rows.values[row, k]
+    reseat(view, gram, slots)
+    now.energy = state.misfit = squared_norm(rows.c[row], rows.c.shape[1])
+    now.rounds, now.slow_steps, now.step, now.flattest = 0, 0, rules.first_step, 1.0
+    now.is_wide, now.is_rough = rules.needs_wide and state.count > 0, True
+    now.best_misfit, state.change, state.converged = np.inf, np.inf, False
+    now.has_moved = True
 
 
 @helper
-def _propose(v: Array, slots: Slots, count: int, found: int, step: float) -> int:
-    """Append the new entries, write the step as DIRECTION, and mark who stays in `is_free`."""
-    at, vectors, end = slots.at, slots.vectors, count
-    for k in range(count):
-        v[at[k]] = 0
-    for k in range(found):
-        position = slots.found[k]
-        if v[position] != 0:
-            at[end], vectors[VALUE, end], vectors[SLOPE, end] = position, 0, v[position]
-            end += 1
-        v[position] = 1
-    for k in range(end):
-        stays = slots.is_free[k] = v[at[k]] != 0
-        vectors[DIRECTION, k] = step * vectors[SLOPE, k] if stays else -vectors[VALUE, k]
-    return end
+def _measure(view: View, slots: Slots, c: Array, state: Any, rules: Rules, watch: Array) -> bool:
+    """Leave c − Aa in the view's samples, and say whether another round should follow."""
+    now, a = slots.progress[0], slots.vectors[VALUE]
+    is_last = now.rounds == rules.most_rounds or spend(state, watch, 2 * view.request[0].work)
+    now.is_wide |= (rules.needs_wide and is_last) or now.source == WIDE
+    now.last_misfit, state.size = state.misfit, np.sqrt(squared_norm(a, now.count))
+    if now.count > 0:
+        copy(a, now.count, view.entries)
+        call(view, WIDE_FORWARD if now.is_wide else FORWARD, now.count)
+        state.misfit = subtract_from(c, view.samples)
+    else:
+        copy(c, c.size, view.samples)
+        state.misfit = now.energy
+    if is_last or not state.misfit < np.inf:
+        return False
+    # An exact fit is a fixed point, and the gradient need not be formed to see that.
+    if (now.is_wide or not rules.needs_wide) and state.misfit <= rules.exact**2 * now.energy:
+        state.change, state.converged = np.sqrt(state.misfit), True
+    return not state.converged
 
 
 @helper
-def _leaving_product(view: View, slots: Slots, count: int, end: int) -> None:
-    """Cut DIRECTION to the entries that leave, and multiply by G: stored, but for the new ones."""
-    direction, product, row = slots.vectors[DIRECTION], slots.vectors[PRODUCT], slots.narrow[0]
-    for k in range(end):
-        direction[k], product[k] = 0 if slots.is_free[k] else direction[k], 0
-    for k in range(count, end):
-        locate(view, slots.at[k], slots.places, k)
-    if squared_norm(direction, count) == 0:
-        return
-    multiply(view, slots, count, STORED + 0 * count)
-    for leaving in range(count):
-        if direction[leaving] != 0:
-            gram_row(view, slots.at, slots.places, leaving, count, end, row)
-            for k in range(end - count):
-                product[np.uint64(count + k)] += row[k] * direction[leaving]
+def _take_step(view: View, slots: Slots, state: Any, rules: Rules) -> None:
+    """The plain step, which is shortened when the last one gained too little."""
+    now, misfit = slots.progress[0], state.misfit
+    is_noisy = misfit > (_PLAINLY_NOISY * rules.rtol) ** 2 * now.energy
+    is_wide = now.source == WIDE or (now.is_wide and is_noisy and not now.has_moved)
+    view.request[0].everywhere = True
+    call(view, WIDE_ADJOINT if is_wide else ADJOINT, now.count)
+    copy(view.entries, now.count, slots.vectors[SLOPE])
+
+    is_long = now.step > rules.usual_step
+    if now.has_moved and misfit > now.best_misfit * (_FAIR_GAIN if is_long else _ANY_GAIN):
+        now.step = max(rules.usual_step if is_long else rules.safe_step, now.step / 2)
+    now.is_careful = now.step < rules.usual_step
+    now.left, now.best_misfit = misfit / now.best_misfit, min(now.best_misfit, misfit)
+
+    rank_entries(view, slots, state.limit, np.sqrt(misfit / rules.rank), rules.nonneg)
+    propose(view, slots)
+    now.last_change, now.rounds = state.change, now.rounds + 1
+    state.change = np.sqrt(squared_norm(slots.vectors[DIRECTION], now.end))
 
 
 @helper
-def _reseat(view: View, slots: Slots, old: int, count: int, end: int, is_stored: bool) -> None:
-    """Move those that stay into the first `count` slots, and look up G for the changed ones."""
-    at, vectors, changed, last = slots.at, slots.vectors, 0, end - 1
-    for k in range(count):
-        if not slots.is_free[k]:
-            while not slots.is_free[last]:
-                last -= 1
-            at[k], vectors[VALUE, k] = at[last], vectors[VALUE, last]
-            vectors[SLOPE, k], last = vectors[SLOPE, last], last - 1
-        elif k < old:
-            continue
-        if is_stored:
-            locate(view, at[k], slots.places, k)
-            slots.found[changed] = k
-            changed += 1
-    for k in range(changed):
-        slot = slots.found[k]
-        look_up(view, slots, slot, max(min(old, count), slot + 1))
+def _was_solved(now: Any) -> bool:
+    """Whether the last fit went as far as its precision allows."""
+    return not now.is_rough and (now.source == WIDE or now.flattest > _ILL_CONDITIONED)
 
 
 @helper
-def _drop_rounding(a: Array, count: int, tolerance: float, error: float) -> None:
-    """Zero what a fit with this error cannot tell from zero. A later round can bring it back."""
-    negligible = max(tolerance * tolerance * squared_norm(a, count), error * error) / max(count, 1)
-    for k in range(count):
-        a[k] = a[k] if inner(a[k], a[k]) > negligible else 0
+def _has_converged(now: Any, state: Any, rules: Rules) -> bool:
+    is_refining = rules.needs_wide and now.left < _RACING
+    if not state.change <= (rules.exact if is_refining else rules.rtol) * state.size:
+        return False
+    if now.count == 0:
+        return True
+    # On a flat support a small step can hide a large error, until a fit gains nothing.
+    is_stuck = _was_solved(now) and state.misfit > _GOOD_GAIN * now.last_misfit
+    return (now.is_wide or not rules.needs_wide) and (now.flattest > _ILL_CONDITIONED or is_stuck)
 
 
 @helper
-def _solve(view: View, slots: Slots, rows: Rows, row: int, rules: Rules, watch: Array) -> None:
-    at, a, r = slots.at, slots.vectors[VALUE], slots.samples[0]
-    rtol, needs_wide = rules.rtol, rules.needs_wide
-    exact = min(rtol, 1e-12) / 30 if needs_wide else rtol / 8
-    c, s, count, outcome = rows.c[row], rows.limits[row], rows.counts[row], rows.outcomes[row]
-    source: Any = np.int64(STORED if s < slots.gram.shape[0] else NARROW)
-    for k in range(count):
-        at[k], a[k] = rows.indices[row, k], rows.values[row, k]
-        slots.is_free[k] = True
-    _reseat(view, slots, 0 * count, count, count, source == STORED)
-    misfit = squared_norm(c, c.size)
-    energy, best, change, flattest = misfit, np.inf, np.inf, 1.0
-    step, rounds, converged, has_moved = rules.first_step, 0, False, True
-    is_wide, was_solved, slow_steps = needs_wide and count > 0, False, 0
-    while True:
-        expected = misfit
-        is_last = rounds == rules.most_rounds
-        is_wide |= (needs_wide and is_last) or source == WIDE
-        remainder = r if count > 0 else c
-        misfit = subtract(view, at, a, count, is_wide, c, r) if count > 0 else energy
-        size = np.sqrt(squared_norm(a, count))
-        if is_last or not misfit < np.inf or is_stopped(watch, 2 * view.work):
-            break
-        if (is_wide or not needs_wide) and misfit <= exact**2 * energy:
-            # An exact fit is a fixed point, and the gradient need not be formed to see that.
-            change, converged = np.sqrt(misfit), True
-            rounds = max(rounds, 1)
-            break
-        rounds += 1
+def _is_futile(now: Any, state: Any) -> bool:
+    """Entries that cancel wildly or are much alike need long fits, which must then pay."""
+    is_wild = now.end > now.count and state.size * state.size > _WILD**2 * now.energy
+    is_dear = is_wild or now.slow_steps > _FREE_STEPS
+    return (is_dear and now.left > _GOOD_GAIN) or not state.change < np.inf
 
-        is_noisy = is_wide and not has_moved and misfit > (1e5 * rtol) ** 2 * energy
-        wants_wide = is_noisy or source == WIDE
-        correlate(view, remainder, wants_wide, s >= 0, at, count, slots.vectors[SLOPE])
-        if has_moved and misfit > best * (1 - 1e-6) and step <= rules.usual_step:
-            step = max(rules.safe_step, step / 2)
-        elif has_moved and misfit > 0.8 * best and step > rules.usual_step:
-            step = max(rules.usual_step, step / 2)
-        is_gaining, is_racing = misfit <= best / 2, misfit < best / 4
-        is_refining = needs_wide and count > 0 and is_racing
-        best = min(best, misfit)
-        noise = np.sqrt(misfit * rules.diagonal / rules.rank)
-        found = _rank_entries(view.gradient, slots, count, s, step, noise, rules.nonneg)
-        end = _propose(view.gradient, slots, count, found, step)
-        last_change, change = change, np.sqrt(squared_norm(slots.vectors[DIRECTION], end))
-        if change <= (exact if is_refining else rtol) * size and (
-            is_wide or not needs_wide or count == 0
-        ):
-            # On a flat support a small step can hide a large error, until a fit gains nothing.
-            converged = flattest > _ILL_CONDITIONED or (was_solved and misfit > expected / 2)
-            converged |= count == 0
-            if converged:
-                break
-        # Entries that cancel wildly or are much alike need long fits, which must then pay.
-        is_wild = end > count and rules.diagonal * size * size > _WILD**2 * energy
-        if ((is_wild or slow_steps > _FREE_STEPS) and not is_gaining) or not change < np.inf:
-            break
 
-        has_stalled = is_wide and not has_moved and end == count and change > last_change / 30
-        if flattest < _ILL_CONDITIONED or (has_stalled and was_solved):
-            source = WIDE
-        has_moved, is_careful = end > count, step < rules.usual_step
-        if is_careful and rules.nonneg and source == STORED:
-            source = NARROW  # Only a fit that starts from the whole step is sure to gain.
-        is_rough = has_moved and not is_careful and rounds + 1 < rules.most_rounds
-        direction, expected = slots.vectors[DIRECTION], np.inf
-        if source == NARROW and is_racing and is_rough and not (is_wide or rules.nonneg):
-            spare = slots.vectors[PRODUCT]
-            expected = fast_fit(view, at, slots.is_free, remainder, direction, end, spare)
-        is_fitted = expected < np.inf
-        if is_fitted:
-            for k in range(end):
-                a[k] += direction[k]
+@helper
+def _plan_fit(now: Any, state: Any, rules: Rules) -> None:
+    """Choose where its products come from, and how far it goes."""
+    is_refinement = now.is_wide and not now.has_moved and now.end == now.count
+    has_stalled = is_refinement and state.change > _STALLED * now.last_change and _was_solved(now)
+    if has_stalled or now.flattest < _ILL_CONDITIONED:
+        now.source = WIDE
+    if now.is_careful and rules.nonneg and now.source == STORED:
+        now.source = NARROW  # Only a fit that starts from the whole step is sure to gain.
+    now.has_moved = now.end > now.count
+    now.is_rough = now.has_moved and not now.is_careful and now.rounds + 1 < rules.most_rounds
+    now.vanished = _VANISHING * state.misfit + (0.0 if now.is_wide else _FADED * now.energy)
+
+
+@helper
+def _sweep(view: View, slots: Slots, rules: Rules) -> bool:
+    """Take the step with a rough fit in one, if the view can and the search is racing."""
+    now, vectors = slots.progress[0], slots.vectors
+    is_suited = now.source == NARROW and now.is_rough and not (now.is_wide or rules.nonneg)
+    if not (view.handles[SWEEP, 0] and is_suited and now.left < _RACING):
+        return False
+    copy(vectors[DIRECTION], now.end, view.entries)
+    call(view, np.int64(SWEEP), now.end)
+    for k in range(now.end):
+        vectors[VALUE, k] += view.entries[k]
+    now.expected = view.request[0].left
+    return True
+
+
+@helper
+def _jump(view: View, gram: Gram, slots: Slots, state: Any, rules: Rules, watch: Array) -> None:
+    """Go to the step's support, and to the best fit on it."""
+    now, a = slots.progress[0], slots.vectors[VALUE]
+    is_fitted = _sweep(view, slots, rules)
+    if not is_fitted:
+        if now.source == STORED:
+            leaving_product(view, gram, slots)
         else:
-            if source == STORED:
-                _leaving_product(view, slots, count, end)
-            else:
-                multiply(view, slots, end, source)
-            expected = misfit - move(slots.vectors, end, 1.0)
-        _reseat(view, slots, count, found, end, source == STORED)
-        count = found
-        vanished = 1e-6 * misfit + (0.0 if is_wide else 1e-13 * energy)
-        if not is_fitted:
-            accuracy = exact / 7 if is_wide else 2e-8  # no better than the remainder was
-            least = (accuracy * rules.diagonal) ** 2 * squared_norm(a, count)
-            how = (source, is_rough, rules.nonneg, is_careful, rules.diagonal, least, vanished)
-            expected, flattest, steps = fit(view, slots, count, expected, how, watch)
-            slow_steps += steps if steps > _LONG_FIT else 0
-        _drop_rounding(a, count, 7.5 * exact if needs_wide else rtol / 4, 2e-6 * change)
-        was_solved = not is_rough and (source == WIDE or flattest > _ILL_CONDITIONED)
-        is_wide |= needs_wide and (not has_moved or expected < vanished)
-        is_wide |= needs_wide and expected < 1e-9 * energy
+            multiply(view, slots, now.end)
+        now.expected = state.misfit - move(slots.vectors, now.end, 1.0)
+    reseat(view, gram, slots)
+    if not is_fitted:
+        accuracy = rules.exact / 7 if now.is_wide else _REMAINDER_ERROR
+        fit(view, slots, state, rules.nonneg, accuracy, watch)
+    # Zero what the fit cannot tell from zero. A later round can bring it back.
+    tolerance = 7.5 * rules.exact if rules.needs_wide else rules.rtol / 4
+    error = max(tolerance**2 * squared_norm(a, now.count), (_FIT_ERROR * state.change) ** 2)
+    for k in range(now.count):
+        a[k] = a[k] if inner(a[k], a[k]) * now.count > error else 0
+    has_faded = now.expected < max(now.vanished, _FADING * now.energy)
+    now.is_wide |= rules.needs_wide and (has_faded or not now.has_moved)
 
-    kept = 0
-    for k in range(count):
-        rows.indices[row, kept], rows.values[row, kept] = at[k], a[k]
+
+@helper
+def _finish(view: View, slots: Slots, rows: Rows, row: int, rules: Rules) -> None:
+    now, state, a, kept = slots.progress[0], rows.states[row], slots.vectors[VALUE], 0
+    for k in range(now.count):
+        rows.at[row, kept], rows.values[row, kept] = view.at[k], a[k]
         kept += a[k] != 0
-    rows.counts[row] = kept
-    outcome["misfit"] = outcome["distance"] = misfit
+    state.count, state.distance = kept, state.misfit
     if view.weights.size > 0:
         weighted = 0.0
-        for i in range(c.size):
-            weighted += view.weights[i] * remainder[i] * remainder[i]
-        outcome["misfit"] = weighted
-    outcome["size"], outcome["change"], outcome["step"] = size, change, step
-    outcome["iterations"], outcome["converged"] = rounds, converged
+        for i in range(view.weights.size):
+            weighted += view.weights[i] * view.samples[i] * view.samples[i]
+        state.misfit = weighted
+    state.iterations += now.rounds if now.rounds else 1
+    state.took_usual_step = now.step >= rules.usual_step
+    judge(state)
 
 
 @kernel
-def take_rounds(view: View, slots: Slots, rows: Rows, rules: Rules, watch: Array) -> None:
+def take_rounds(
+    view: View, gram: Gram, slots: Slots, rows: Rows, rules: Rules, watch: Array
+) -> None:
     """Solve each row, from the entries that it holds."""
-    for row in range(rows.counts.size):
-        _solve(view, slots, rows, row, rules, watch)
+    now = slots.progress[0]
+    for row in range(rows.states.size):
+        state = rows.states[row]
+        _begin(view, gram, slots, rows, row, rules)
+        while _measure(view, slots, rows.c[row], state, rules, watch):
+            _take_step(view, slots, state, rules)
+            state.converged = _has_converged(now, state, rules)
+            if state.converged or _is_futile(now, state):
+                break
+            _plan_fit(now, state, rules)
+            _jump(view, gram, slots, state, rules, watch)
+        _finish(view, slots, rows, row, rules)

@@ -102,15 +102,3 @@ def expand(samples: Array, slots: Array, factors: Array, out: Array) -> None:
             target, source = np.uint64(j) << one, np.uint64(slots[j]) << one
             out[row, target] = factors[j, 0] * samples[row, source]
             out[row, target + one] = factors[j, 1] * samples[row, source + one]
-
-
-@kernel
-def unexplained(
-    b: Array, listed: Array, slots: Array, factors: Array, samples: Array, out: Array
-) -> None:
-    """Add ‖b − expand(samples)‖² over the listed entries to `out`."""
-    for row in range(b.shape[0]):
-        for j in listed:
-            for part in range(2):
-                model = factors[j, part] * samples[row, 2 * np.int64(slots[j]) + part]
-                out[row] += (b[row, 2 * j + part] - model) ** 2

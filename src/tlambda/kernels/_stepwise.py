@@ -1,8 +1,7 @@
-"""Stepwise regression on features of unit norm, from those rows of their Gram matrix that it needs.
+"""Stepwise least squares, for `recover` and the regressors: add, drop and swap single atoms.
 
-Unlike the greedy route it needs no stored columns, knows how coarsely each feature was rounded,
-and can follow plain OMP's rule. A kernel that lacks a row, or doubts a feature, returns that
-feature, and can be resumed.
+Adding atom j takes |cⱼ|²/dⱼ off the misfit. Always adding the best is order-recursive matching
+pursuit. In single precision each choice can be checked against what rounding could hide.
 """
 
 from typing import Any, NamedTuple
@@ -10,295 +9,290 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._jit import helper, kernel
-
-DONE, PAUSED = -1, -2
-BY_GAIN, BY_CORRELATION, BY_DISTANCE = range(3)
-NEGLIGIBLE = 1e-22  # of the target's energy
-BLUR = 32 * 2.0**-52  # of a number that was updated step by step
-_STEPS_A_CALL = 64  # Ctrl-C waits for a kernel.
-
-TALLY = np.dtype(
-    [
-        ("misfit", np.float64),
-        ("goal", np.float64),  # the misfit at which to stop, or −∞
-        ("count", np.int64),
-        ("seeded", np.int64),  # entries of the seed that have been tried
-        ("budget", np.int64),  # trials left
-        ("cursor", np.int64),  # the place to try a swap for
-        ("kept", np.int64),  # places tried since the last swap
-        ("doubted", np.int64),  # the proposed feature, if the samples must confirm it, or DONE
-    ],
-    align=True,
+from tlambda.kernels._basis import FREE, Atoms, Basis, accept, cheapest, propose, remove
+from tlambda.kernels._bits import trailing_zeros
+from tlambda.kernels._fftw import Handle, execute
+from tlambda.kernels._jit import helper
+from tlambda.kernels._lanes import (
+    at_least,
+    largest,
+    load,
+    mask_above,
+    power,
+    store,
+    where_above,
+    width,
+    zeros,
 )
+from tlambda.kernels._scalars import inner, squared_norm
+from tlambda.kernels._watch import is_stopped
+
+NONE = -1
+ERROR = 16  # times the precision's eps: the `Atoms.errors` of an exactly known atom
+_BREAKTHROUGH = 0.85  # A swap that leaves this share of the misfit hints at an exact fit: try on.
+_CLEAR_LEAD = 0.998  # A gain below this share of the best is no rival.
+_TIE = 1e-12  # Gains this close go to the lowest index, whatever the units did to their rounding.
+# (|c| + δ)² ≤ (1 + κ)|c|² + δ²/κ bounds a gain, with δ the error of c in single precision.
+_KAPPA, _SQUARED_ERROR_OVER_KAPPA = 2e-5, 3e-9
+_SUSPECT = 1e30  # the score of an atom too near the span for its gain to be known
 
 
-class Steps(NamedTuple):
-    """A fit to a target of unit norm, with an orthonormal basis q of its features' span."""
-
-    products: Array  # row k: qₖ's products with all features
-    inverse: Array  # row k: qₖ's coefficients on the first k + 1 chosen features
-    y: Array  # the target's coefficients on the basis
-    x: Array  # and on the chosen features
-    at: Array  # those features
-    c: Array  # each feature's product with the residual
-    d: Array  # and its squared distance from the span
-    is_barred: Array  # chosen, or found to lie in the span
-    blurs: Array  # the squared norm of each feature's rounding
-    work: Array  # three rows of scratch
-    tally: Array
-    positive: bool
-    trusted: float  # the squared norm of a row of `inverse` up to which the Gram matrix suffices
-
-
-@helper
-def _add_rows(rows: Array, weights: Array, first: int, last: int, out: Array) -> None:
-    """Four at a time, as the stores to `out` set the pace."""
-    rest = first + (last - first) % 4
-    for k in range(first, rest):
-        row, weight = rows[k], weights[k]
-        for i in range(out.size):
-            out[i] += weight * row[i]
-    for k in range(rest, last, 4):
-        r0, r1, r2, r3 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
-        w0, w1, w2, w3 = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-        for i in range(out.size):
-            out[i] += (w0 * r0[i] + w1 * r1[i]) + (w2 * r2[i] + w3 * r3[i])
+class Rules(NamedTuple):
+    nonneg: bool
+    is_strict: bool  # Growth is plain order-recursive pursuit's, even if entries cancel.
+    is_checked: bool  # and ends at a choice that rounding may have decided
+    cancelling: float  # Beyond this many times the data's size, entries cancel each other.
+    eps: float  # of the search's precision
+    least_distance: float  # a d that is not rounding alone
+    least_product: float  # likewise |c|², against the sizes of the data and of x
+    least_gain: float  # against the data's energy
+    trusted: float  # the error of a basis vector beyond which
+    confirm: Handle  # Python is asked whether the proposed atom lies in the span
+    work: int  # multiplications for a row of A*A
 
 
 @helper
-def _add(row: Array, weight: float, out: Array, length: int) -> None:
-    for i in range(length):
-        out[i] += weight * row[i]
+def burden(misfit: float, size: float, now: Any, rules: Rules) -> float:
+    """What a better fit lowers: entries that cancel must lower the misfit in proportion."""
+    return misfit * max(size / (rules.cancelling**2 * now.energy), 1.0)
 
 
 @helper
-def _size(steps: Steps) -> float:
-    """The squared size of the numbers whose differences are the misfit and c."""
-    size = 1.0
-    for k in range(steps.tally[0].count):
-        size += steps.x[k] ** 2
-    return size
+def _pays(misfit: float, size: float, before: float, now: Any, rules: Rules) -> bool:
+    is_modest = size <= rules.cancelling**2 * now.energy
+    return is_modest or burden(misfit, size, now, rules) < burden(before, now.size, now, rules)
 
 
 @helper
-def _spread(steps: Steps, place: int, count: int) -> float:
-    """A diagonal entry of the inverse Gram matrix: x² over it is the cost of a removal."""
-    spread = 0.0
-    for k in range(place, count):
-        spread += steps.inverse[k, place] ** 2
-    return spread
+def _is_sound(error: float, now: Any, rules: Rules) -> bool:
+    """Whether the proposed basis vector is more than rounding."""
+    now.is_spanned = not error < 1
+    if rules.trusted < error < 1:
+        execute(rules.confirm)
+    return not now.is_spanned
 
 
 @helper
-def _propose(steps: Steps, j: int) -> bool:
-    """Start the next basis vector from feature j. False if it would consist of rounding."""
-    count, weights = steps.tally[0].count, steps.work[0]
-    if not steps.d[j] > steps.blurs[j]:
-        return False
-    new, scale = steps.inverse[count], 1 / np.sqrt(steps.d[j])
-    for k in range(count):
-        weights[k], new[k] = -steps.products[k, j] * scale, 0.0
-        _add(steps.inverse[k], weights[k], new, k + 1)
-    new[count], steps.at[count], steps.x[count], steps.y[count] = scale, j, 0.0, steps.c[j] * scale
-    rounding = 0.0
-    for k in range(count + 1):
-        rounding += new[k] ** 2 * steps.blurs[steps.at[k]]
-    return rounding < 1
+def _score(
+    basis: Basis, rules: Rules, extra: float, shift: float, cutoff: float, near: float
+) -> Any:
+    """Write each atom's gain, and return the best. Those too near the span get `near`."""
+    best, lowest = zeros(basis.d), 0.0 if rules.nonneg else -np.inf
+    for block in range(0, basis.c.size, width(basis.d)):
+        c, d = at_least(load(basis.c, block), lowest), load(basis.d, block)
+        gains = where_above(d, cutoff, (power(c) + extra) / (d + shift), near)
+        store(basis.scores, block, gains)
+        best = at_least(gains, best)
+    return largest(best)
 
 
 @helper
-def _must_ask(steps: Steps, row_of: Array, j: int) -> bool:
-    """For the proposal's Gram row, or for its confirmation, which resuming gives."""
-    now, size = steps.tally[0], 0.0
-    for k in range(now.count + 1):
-        size += steps.inverse[now.count, k] ** 2
-    now.doubted = j if size > steps.trusted and now.doubted != j and row_of[j] >= 0 else DONE
-    return row_of[j] < 0 or now.doubted == j
+def _above(basis: Basis, bound: float) -> tuple[int, bool]:
+    """The first atom whose score is above the bound, and whether another is."""
+    found, hit_count = 0, 0
+    for block in range(basis.c.size - width(basis.d), -1, -width(basis.d)):
+        hits: Any = mask_above(load(basis.scores, block), bound)
+        lowest: Any = np.int64(trailing_zeros(hits | np.uint64(1 << 63)))
+        found = block + lowest if hits else found
+        hit_count += np.int64(hits != 0) + np.int64(hits >> np.uint64(lowest) > 1)  # type: ignore[assignment]
+    return found, hit_count > 1
 
 
 @helper
-def _accept(steps: Steps, gram_row: Array) -> None:
-    now, c, d = steps.tally[0], steps.c, steps.d
-    count = now.count
-    new, scale, y = steps.products[count], steps.inverse[count, count], steps.y[count]
-    for i in range(new.size):
-        new[i] = gram_row[i] * scale
-    _add_rows(steps.products, steps.work[0], 0, count, new)
-    for i in range(new.size):
-        c[i] -= new[i] * y
-        d[i] -= new[i] ** 2
-    _add(steps.inverse[count], y, steps.x, count + 1)
-    steps.is_barred[steps.at[count]] = True
-    now.count, now.misfit = count + 1, now.misfit - y * y
+def _drift(now: Any, rules: Rules) -> float:
+    """How wrong a d can be."""
+    return 8 * rules.eps + 2 * now.error / ERROR
 
 
 @helper
-def _rotate(upper: Array, lower: Array, cos: float, sin: float, length: int) -> None:
-    for i in range(length):
-        upper[i], lower[i] = cos * upper[i] - sin * lower[i], sin * upper[i] + cos * lower[i]
+def choose(basis: Basis, rules: Rules) -> int:
+    """The atom that gains most; NONE if none gains, or if the choice is doubtful."""
+    now = basis.fit[0]
+    scale, drift = max(now.energy, now.size), _drift(now, rules)
+    extra, shift, cutoff, near = -rules.least_product * scale, 0.0, rules.least_distance, 0.0
+    if rules.is_checked:  # Score the most that each atom could gain.
+        extra, shift, cutoff, near = _SQUARED_ERROR_OVER_KAPPA * scale, -drift, 2 * drift, _SUSPECT
+    best = _score(basis, rules, extra, shift, cutoff, near)
+    if not best > rules.least_gain * now.energy:
+        return NONE
+    j, has_rival = _above(basis, best * _CLEAR_LEAD)
+    if has_rival:
+        j = _above(basis, best * (1 - max(4 * rules.eps, _TIE)))[0]
+    if rules.is_checked:
+        least = (inner(basis.c[j], basis.c[j]) - extra) / (abs(basis.d[j]) + drift)
+        least *= 1 - 2 * _KAPPA
+        is_close = has_rival or least < best * _CLEAR_LEAD
+        if best > _SUSPECT / 2 or least <= 0 or (is_close and _above(basis, least)[1]):
+            now.is_doubtful = True
+            return NONE
+    return j
 
 
 @helper
-def _remove(steps: Steps, place: int) -> None:
-    """Rotate the basis until only its last vector involves this place, and drop that vector."""
-    now, inverse, y, c, d = steps.tally[0], steps.inverse, steps.y, steps.c, steps.d
-    last = now.count - 1
-    for k in range(place, last):
-        length = np.hypot(inverse[k, place], inverse[k + 1, place])
-        cos, sin = inverse[k + 1, place] / length, inverse[k, place] / length
-        inverse[k, k + 1] = 0.0
-        _rotate(inverse[k], inverse[k + 1], cos, sin, k + 2)
-        _rotate(steps.products[k], steps.products[k + 1], cos, sin, c.size)
-        y[k], y[k + 1] = cos * y[k] - sin * y[k + 1], sin * y[k] + cos * y[k + 1]
-    dropped, share = steps.products[last], y[last]
-    for i in range(c.size):
-        c[i] += dropped[i] * share
-        d[i] += dropped[i] ** 2
-        steps.is_barred[i] = False
-    _add(inverse[last], -share, steps.x, last + 1)
-    for k in range(place, last):
-        steps.at[k], steps.x[k] = steps.at[k + 1], steps.x[k + 1]
-        for i in range(place, k + 1):
-            inverse[k, i] = inverse[k, i + 1]
-    for k in range(last):
-        steps.is_barred[steps.at[k]] = True
-    now.count, now.misfit = last, now.misfit + share * share
+def choose_among(basis: Basis, is_allowed: Array, rules: Rules) -> int:
+    """The atom that gains most of those marked with 1, or NONE."""
+    _score(basis, rules, 0.0, 0.0, rules.least_distance, 0.0)
+    best = zeros(basis.d)
+    for block in range(0, basis.c.size, width(basis.d)):
+        gains = load(basis.scores, block) * load(is_allowed, block)
+        store(basis.scores, block, gains)
+        best = at_least(gains, best)
+    if not largest(best) > rules.least_gain * basis.fit[0].energy:
+        return NONE
+    return _above(basis, largest(best) * (1 - max(4 * rules.eps, _TIE)))[0]
 
 
 @helper
-def _mend_signs(steps: Steps, before: Array) -> None:
-    """From the positive fit `before` towards x, drop whatever reaches zero (Lawson and Hanson)."""
-    now, x = steps.tally[0], steps.x
+def _remember_signs(basis: Basis) -> None:
+    for block in range(0, basis.x.size, width(basis.x)):
+        store(basis.weights[2], block, at_least(load(basis.x, block), 0.0))
+
+
+@helper
+def _mend_signs(basis: Basis) -> None:
+    """From the last non-negative fit towards x, drop whatever reaches zero (Lawson and Hanson)."""
+    before, now = basis.weights[2], basis.fit[0]
     while True:
-        back, leaving = 0.0, -1
-        for k in range(now.count):
-            if x[k] < 0 and x[k] / (x[k] - before[k]) > back:
-                back, leaving = x[k] / (x[k] - before[k]), k
-        if leaving < 0:
+        back, leaving = 0.0, FREE
+        for slot in range(now.slots):
+            x = basis.x[slot].real
+            if basis.at[slot] != FREE and x < 0 and x / (x - before[slot].real) >= back:
+                back, leaving = x / (x - before[slot].real), slot
+        if leaving == FREE:
+            now.size = squared_norm(basis.x, basis.x.size)
             return
-        for k in range(now.count - 1):
-            old = k + (k >= leaving)
-            before[k] = max(x[old] + back * (before[old] - x[old]), 0.0)
-        _remove(steps, leaving)
+        for slot in range(now.slots):
+            before[slot] = max((basis.x[slot] + back * (before[slot] - basis.x[slot])).real, 0.0)
+        remove(basis, leaving)
 
 
 @helper
-def _stays_positive(steps: Steps, place: int, with_proposal: Any) -> bool:
-    """Whether the fit would, without this place. A literal flag would compile it twice."""
-    count, after = steps.tally[0].count, steps.work[1]
-    for k in range(count + 1):
-        after[k] = steps.x[k]
-    if with_proposal:
-        _add(steps.inverse[count], steps.y[count], after, count + 1)
-        count += 1
-    share = after[place] / _spread(steps, place, count)
-    for k in range(place, count):
-        _add(steps.inverse[k], -share * steps.inverse[k, place], after, k + 1)
-    least = 0.0
-    for k in range(count):
-        least = least if k == place else min(least, after[k])
-    return least == 0
+def add(atoms: Atoms, basis: Basis, j: int, rules: Rules, keeps_signs: bool) -> bool:
+    """Add atom j, or else bar it: if it lies in the span, or only brings entries that cancel."""
+    now = basis.fit[0]
+    slot, error, size, lowest = propose(atoms, basis, j)
+    misfit = now.misfit - inner(basis.y[now.count], basis.y[now.count])
+    is_wanted = rules.is_strict or _pays(misfit, size, now.misfit, now, rules)
+    if not (is_wanted and _is_sound(error, now, rules)):
+        basis.d[j] = np.inf
+        return False
+    if keeps_signs:
+        _remember_signs(basis)
+    accept(atoms, basis, slot)
+    now.size, now.error, now.newest = size, now.error + error, slot
+    if keeps_signs and lowest < 0:
+        _mend_signs(basis)
+    return True
 
 
 @helper
-def _best(steps: Steps, c: Array, d: Array, rule: Any, emphasis: Array) -> int:
-    """The feature that the rule would add. Rounding decides no tie: the first feature wins it."""
-    noise, best, found = BLUR**2 * _size(steps), 0.0, DONE
-    floor, blurs, is_barred = 0.0 if steps.positive else -np.inf, steps.blurs, steps.is_barred
-    for j in range(c.size):
-        power = max(c[j], floor) ** 2
-        if rule == BY_GAIN:  # All that complete the span gain alike; the farthest is the safest.
-            score, bar = power * (1 + 1e-6 * d[j]), best * d[j]
-        else:
-            score, bar = power * emphasis[j] if rule == BY_CORRELATION else d[j], best
-        if score <= bar or is_barred[j] or d[j] <= blurs[j]:
+def seed(atoms: Atoms, basis: Basis, at: Array, limit: int, rules: Rules, watch: Array) -> None:
+    """Add these atoms, as far as they are independent, up to the limit."""
+    now = basis.fit[0]
+    for j in at:
+        if now.count >= limit or is_stopped(watch, rules.work + now.count * basis.c.size):
+            break
+        if rules.least_distance < basis.d[j] < np.inf:
+            add(atoms, basis, j, rules, np.bool_(False))
+    if rules.nonneg and at.size:
+        _remember_signs(basis)
+        _mend_signs(basis)
+
+
+@helper
+def grow(atoms: Atoms, basis: Basis, limit: int, enough: float, rules: Rules, watch: Array) -> None:
+    """Add the best atoms, up to the limit or until the misfit is `enough`."""
+    now, steps = basis.fit[0], 4 * limit + 64  # Non-negative fits also lose atoms.
+    while steps and now.count < limit and now.misfit > enough:
+        j = choose(basis, rules)
+        if j == NONE or is_stopped(watch, rules.work + now.count * basis.c.size):
+            return
+        steps -= add(atoms, basis, j, rules, rules.nonneg)
+
+
+@helper
+def shrink(basis: Basis, limit: int, rules: Rules) -> None:
+    """Drop the cheapest atoms: down to the limit, and while the goal is met or they add nothing."""
+    now = basis.fit[0]
+    while now.count > limit or (now.count > 1 and now.misfit < max(now.goal, now.slack)):
+        slot, cost = cheapest(basis)
+        spare = max(now.goal - now.slack - now.misfit, rules.least_gain * now.energy)
+        if now.count <= limit and not cost <= spare:
+            return
+        _remember_signs(basis)
+        remove(basis, slot)
+        now.size, now.newest = squared_norm(basis.x, basis.x.size), FREE
+        if rules.nonneg:
+            _mend_signs(basis)
+
+
+@helper
+def _can_be_replaced(basis: Basis, slot: int, rules: Rules) -> bool:
+    """Whether some atom would gain more than removing this slot costs, by a margin for rounding."""
+    rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
+    now, first, spread, best = basis.fit[0], basis.first[slot], 0.0, zeros(basis.d)
+    count, drift, lowest = now.count, 2 * _drift(now, rules), 0.0 if rules.nonneg else -np.inf
+    for k in range(first, count):
+        weights[k] = rows[k, slot].conjugate()
+        spread += inner(weights[k], weights[k])
+    # With u the direction that only this slot spans, atom j would have c + u·x/H and d + |u|²/H.
+    scale = 1 / spread
+    released = basis.x[slot] * scale
+    needed = inner(released, released) * spread * (1 + drift)
+    needed += 100 * rules.eps * np.sqrt(abs(now.misfit) * now.energy)
+    for block in range(0, basis.c.size, width(rows)):
+        own = zeros(rows)
+        for k in range(first, count):
+            own += load(rows, k * pitch + slots + block) * weights[k]
+        c = at_least(load(basis.c, block) + own * released, lowest)
+        best = at_least(power(c) - (load(basis.d, block) + power(own) * scale) * needed, best)
+    return largest(best) > drift * needed
+
+
+@helper
+def _replace(atoms: Atoms, basis: Basis, slot: int, rules: Rules) -> bool:
+    """Give this slot to the atom that serves best there, and say whether that is another."""
+    now, leaving, before = basis.fit[0], basis.at[slot], basis.fit[0].misfit
+    remove(basis, slot)
+    best = _score(basis, rules, 0.0, 2 * _drift(now, rules), rules.least_distance, 0.0)
+    j = _above(basis, best * (1 - max(4 * rules.eps, _TIE)))[0] if best > 0 else leaving
+    free, error, size, lowest = propose(atoms, basis, j)
+    misfit = now.misfit - best
+    is_better = j != leaving and misfit < before and _pays(misfit, size, before, now, rules)
+    is_better = is_better and not (rules.nonneg and lowest < 0) and _is_sound(error, now, rules)
+    if not is_better:
+        free, error, size, lowest = propose(atoms, basis, leaving)
+    accept(atoms, basis, free)
+    now.size, now.newest = size, free if is_better else FREE
+    return is_better
+
+
+@helper
+def _swap(atoms: Atoms, basis: Basis, sweeps: float, rules: Rules, watch: Array) -> None:
+    """Go round the slots `sweeps` times, or for longer while an exact fit seems near."""
+    now = basis.fit[0]
+    count, slot, trials, kept = now.count, -1, 0, 0 if now.newest == FREE else 1
+    allowed = sweeps * count
+    while kept < count and trials + 1 <= allowed and not is_stopped(watch, count * basis.c.size):
+        slot = slot + 1 if slot + 1 < now.slots else 0
+        if basis.at[slot] == FREE or slot == now.newest:
             continue
-        if rule == BY_DISTANCE or power > max(noise, NEGLIGIBLE * d[j]):
-            best, found = (score / d[j] if rule == BY_GAIN else score) * (1 + 1e-10), j
-    return found
-
-
-@kernel
-def grow(
-    steps: Steps, gram: Array, row_of: Array, seed: Array, limit: int, rule: int, emphasis: Array
-) -> int:
-    """Add the seed's features, then the rule's, until the limit or the goal may be met."""
-    now, before = steps.tally[0], steps.work[2]
-    for _ in range(_STEPS_A_CALL):
-        is_seed = now.seeded < seed.size
-        if is_seed:
-            j = seed[now.seeded]
-        elif now.count >= limit or now.budget <= 0 or now.misfit <= now.goal + BLUR * _size(steps):
-            return DONE
-        else:
-            j = _best(steps, steps.c, steps.d, rule, emphasis)
-        if j == DONE:
-            return DONE
-        is_sound = _propose(steps, j)
-        if is_sound and _must_ask(steps, row_of, j):
-            return j
-        now.seeded += is_seed
-        for k in range(now.count + is_sound):
-            before[k] = max(steps.x[k], 0.0)
-        if is_sound:
-            _accept(steps, gram[row_of[j]])
-            now.budget -= 1
-        steps.is_barred[j] = True
-        if steps.positive and rule != BY_DISTANCE and now.seeded == seed.size:
-            _mend_signs(steps, before)
-    return PAUSED
+        trials, kept, before = trials + 1, kept + 1, now.misfit
+        if _can_be_replaced(basis, slot, rules) and _replace(atoms, basis, slot, rules):
+            kept = 1
+            if now.misfit < _BREAKTHROUGH * before:
+                allowed = max(allowed, trials + count)
 
 
 @helper
-def _prune(steps: Steps) -> None:
-    """Drop the cheapest features, while they add nothing or the goal is met without them."""
-    now, spreads = steps.tally[0], steps.work[1]
-    while now.count:
-        for k in range(now.count):
-            spreads[k], row = 0.0, steps.inverse[k]
-            for i in range(k + 1):
-                spreads[i] += row[i] ** 2
-        cost, place = np.inf, 0
-        for k in range(now.count):
-            if steps.x[k] ** 2 < cost * spreads[k]:
-                cost, place = steps.x[k] ** 2 / spreads[k], k
-        if cost > max(NEGLIGIBLE, now.goal - now.misfit - BLUR * _size(steps)):
-            return
-        if steps.positive and not _stays_positive(steps, place, np.bool_(False)):
-            return
-        _remove(steps, place)
-        now.kept = 0
-
-
-@kernel
-def swap(steps: Steps, gram: Array, row_of: Array) -> int:
-    """Go round the places, and give each to the feature that serves best there."""
-    now, weights, c, d = steps.tally[0], steps.work[0], steps.work[1], steps.work[2]
-    for _ in range(_STEPS_A_CALL):
-        if now.kept == 0:
-            _prune(steps)
-        slack = 16 * BLUR * _size(steps)
-        if now.kept >= now.count or now.budget <= 0 or now.misfit <= slack:
-            return DONE
-        place = now.cursor % now.count
-        scale = 1 / np.sqrt(_spread(steps, place, now.count))
-        for k in range(place, now.count):
-            weights[k] = steps.inverse[k, place] * scale
-        d[:] = 0.0
-        _add_rows(steps.products, weights, place, now.count, d[: steps.d.size])
-        released = steps.x[place] * scale
-        for i in range(steps.d.size):
-            c[i], d[i] = steps.c[i] + d[i] * released, steps.d[i] + d[i] ** 2
-        j = _best(steps, c[: steps.d.size], d, np.int64(BY_GAIN), d)
-        pays = j != DONE and c[j] ** 2 / d[j] > released**2 + slack and _propose(steps, j)
-        if pays and (not steps.positive or _stays_positive(steps, place, pays)):
-            if _must_ask(steps, row_of, j):
-                return j
-            _accept(steps, gram[row_of[j]])
-            _remove(steps, place)
-            now.cursor, now.kept = place, 0
-        else:
-            now.cursor, now.kept = place + 1, now.kept + 1
-        now.budget -= 1
-    return PAUSED
+def polish(
+    atoms: Atoms, basis: Basis, limit: int, sweeps: float, rules: Rules, watch: Array
+) -> None:
+    """Swap single atoms, unless the fit is exact, and keep only those that are needed."""
+    now = basis.fit[0]
+    # Single precision cannot tell which entries of an exact fit are needed.
+    if now.misfit > now.slack or rules.eps < 1e-10:
+        shrink(basis, limit, rules)
+        if now.misfit > now.slack:
+            _swap(atoms, basis, sweeps, rules, watch)
+            shrink(basis, limit, rules)

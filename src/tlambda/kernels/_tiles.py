@@ -6,20 +6,19 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._fftw import Handle, execute
-from tlambda.kernels._jit import helper
+from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import inner, like, narrowed, part_for, squared_norm
 from tlambda.kernels._spectrum import clear
 
 
 class Tiles(NamedTuple):
-    are_alike: bool  # as those of a random mask are; a sweep over others does harm
     places: Array  # scratch: for each entry, its place in the tile and those of its turns
     phases: Array  # scratch
     tile: Array
     reals: Array  # the same memory
     forward: Handle
     backward: Handle
-    masks: Array  # one row a tile, and none where whole transforms are faster
+    masks: Array  # one row a tile
     weights: Array
     turns: Array  # A phase is the product of two of these: one table would be as long as a signal.
     geometry: tuple[int, int, int, int, int, int, int]
@@ -29,17 +28,13 @@ class Tiles(NamedTuple):
 
 
 @helper
-def _place(tiles: Tiles, at: Array, count: int) -> bool:
-    """Fill `places` and return True, unless this support is better served otherwise."""
+def _place(tiles: Tiles, at: Array, count: int) -> None:
     width, pitch, slab, split, size, tile_width, tile_pitch = tiles.geometry
-    if tiles.masks.shape[0] == 0 or count > size:
-        return False
     for k in range(count):
         flat = at[k] - at[k] // pitch * (pitch - width)
         row, wrapped = flat // slab, flat % size
         tiles.places[k, 0] = wrapped + wrapped // tile_width * (tile_pitch - tile_width)
         tiles.places[k, 1], tiles.places[k, 2] = row % split, split + row // split
-    return True
 
 
 @helper
@@ -63,19 +58,7 @@ def _add_back(tiles: Tiles, weight: float, count: int, out: Array) -> None:
         out[k] += weight * part_for(out, entry)
 
 
-@helper
-def tiled_product(tiles: Tiles, at: Array, vector: Array, count: int, out: Array) -> bool:
-    """Write A*A·vector, and say whether it could."""
-    if not _place(tiles, at, count):
-        return False
-    clear(out[:count])
-    for number in range(tiles.masks.shape[0]):
-        _sample(tiles, number, vector, count)
-        _add_back(tiles, tiles.weights[number], count, out)
-    return True
-
-
-@helper
+@kernel
 def tiled_sweep(
     tiles: Tiles, at: Array, is_free: Array, r: Array, step: Array, count: int, slope: Array
 ) -> float:
@@ -84,8 +67,7 @@ def tiled_sweep(
     That gains as much as several steps of conjugate gradients. Once the tiles' misfits stop
     falling, the moves shrink, and so average out what is left. Returns about that misfit.
     """
-    if not (tiles.are_alike and _place(tiles, at, count)):
-        return np.inf
+    _place(tiles, at, count)
     last_level, damping, sample_count = np.inf, 1.0, 0.0
     for number in range(tiles.masks.shape[0]):
         first, end, misfit = tiles.starts[number], tiles.starts[number + 1], 0.0

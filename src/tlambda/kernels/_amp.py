@@ -1,27 +1,29 @@
-"""Message passing (orthogonal AMP) for an operator with orthonormal rows, in single precision.
+"""Approximate message passing (orthogonal AMP) for a tight dictionary, in single precision.
 
 It is a Peaceman-Rachford iteration whose relaxation comes from the data. The projection's output
 is taken for the signal plus white noise of variance τ, and cleaned under a prior that is zero or
 else a mixture of Gaussians. One EM update a step learns that mixture, and the data's noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._answers import Rows
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._lanes import at_least, load, power, store, total, width, zeros
+from tlambda.kernels._rows import Rows, spend
 from tlambda.kernels._scalars import inner, is_complex, squared_norm
 from tlambda.kernels._select import MODULUS, select
-from tlambda.kernels._views import View, correlate, subtract_dense
-from tlambda.kernels._watch import is_stopped
+from tlambda.kernels._view import ADJOINT, DENSE, FORWARD, View, call, subtract_from
 
 _DAMPING, _MOST_FEEDBACK = 0.85, 0.95
 # Understating τ more and more frees a run that lingers, as those of finite size do.
 _COOLING, _COLDEST = 0.003, 0.72
-_FOUND = 1e-7  # τ has fallen by this factor
+_FOUND = 1e-7  # The misfit has fallen by this factor.
+_NEW_LOW = 0.97  # of the misfit, against the last
+_NOISE_LEARNING_RATE = 0.3
+_USED_OF_AN_UNKNOWN_S = 0.7  # the share of its bound that the prior starts with
 
 
 class Prior(NamedTuple):
@@ -52,7 +54,6 @@ class Beliefs(NamedTuple):
     sums: Array  # likewise, of the weights and of the weighted squared deviations
     drifts: Array  # and of the weighted deviations
     terms: Array  # for each component: its log-likelihood at the mean, 1/(2·variance), its gain
-    remainder: Array
     found: Array
     keys: Array
 
@@ -71,7 +72,7 @@ def _start(beliefs: Beliefs, start: Prior, share: float, amplitude: float, nonne
 
 
 @helper
-def _clean(beliefs: Beliefs, tau: float, components: int, floor: float) -> float:
+def _clean(beliefs: Beliefs, tau: float, components: int, least: float) -> float:
     """Write the posterior means, gather what EM needs, and return the total posterior variance."""
     prior, terms, odds, sums, drifts = (
         beliefs.prior,
@@ -114,7 +115,7 @@ def _clean(beliefs: Beliefs, tau: float, components: int, floor: float) -> float
             store(sums, (2 * k + 1) * step, load(sums, (2 * k + 1) * step) + power(away) * weight)
             store(drifts, k * step, load(drifts, k * step) + away * weight)
         doubt += at_least(second - power(mean), 0.0)
-        store(beliefs.estimate, block, at_least(mean, floor))
+        store(beliefs.estimate, block, at_least(mean, least))
     return total(doubt)
 
 
@@ -136,54 +137,67 @@ def _learn(beliefs: Beliefs, tau: float, components: int, n: float, most: float)
 
 
 @helper
-def _run(view: View, beliefs: Beliefs, rows: Rows, row: int, plan: Passing, watch: Array) -> None:
-    prior, start, x, r, m = beliefs.prior, plan.start, beliefs.x, beliefs.remainder, plan.rank
-    n, components = squared_norm(beliefs.is_entry, beliefs.is_entry.size), start.shares.size
-    c, most, at = rows.c[row], min(rows.limits[row] / n, 0.9), beliefs.found
-    patience = max(plan.patience * (rows.limits[row] / m) ** 2, 8.0)
+def _project(view: View, beliefs: Beliefs) -> None:
+    """From the remainder c − Ax in the view's samples."""
+    view.request[0].everywhere = True
+    call(view, np.int64(ADJOINT), np.int64(0))
+    for i in range(view.signal.size):
+        beliefs.seen[i] = beliefs.x[i] + view.signal[i]
+
+
+@helper
+def _reflect(view: View, beliefs: Beliefs, feedback: float, c: Array) -> float:
+    """Take out of the estimate what only echoes its input. Returns the new x's misfit."""
+    x, gain = beliefs.x, _DAMPING / (1 - feedback)
     for block in range(0, x.size, width(x)):
-        store(x, block, zeros(x))
-    first = lowest = misfit = squared_norm(c, c.size)
-    noise, expected, steps, waited = 0.0, misfit / m, 0, 0
-    while not is_stopped(watch, 2 * view.work):
-        correlate(view, r if steps else c, steps < 0, steps >= 0, at, 0 * steps, rows.values[row])
-        for i in range(view.gradient.size):
-            beliefs.seen[i] = x[i] + np.float32(n / m) * view.gradient[i]
+        fresh = load(beliefs.estimate, block) - load(beliefs.seen, block) * feedback
+        store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
+    for i in range(view.signal.size):
+        view.signal[i] = x[i]
+    call(view, np.int64(FORWARD), np.int64(DENSE))
+    return subtract_from(c, view.samples)
+
+
+@helper
+def _run(view: View, beliefs: Beliefs, c: Array, state: Any, plan: Passing, watch: Array) -> None:
+    m, n = plan.rank, squared_norm(beliefs.is_entry, beliefs.is_entry.size)
+    components, most = plan.start.shares.size, min(state.limit / n, 0.9)
+    patience = max(plan.patience * (state.limit / m) ** 2, 8.0)
+    for block in range(0, beliefs.x.size, width(beliefs.x)):
+        store(beliefs.x, block, zeros(beliefs.x))
+    for i in range(c.size):
+        view.samples[i] = c[i]
+    first = lowest = error = expected = squared_norm(c, c.size) / n  # of an entry, squared
+    noise, steps, waited = 0.0, 0, 0
+    while True:
+        _project(view, beliefs)
         if steps == 0:
-            used = most if plan.knows_s else 0.7 * most
-            _start(beliefs, start, used, np.sqrt(misfit / (m * used)), plan.nonneg)
+            used = most if plan.knows_s else _USED_OF_AN_UNKNOWN_S * most
+            _start(beliefs, plan.start, used, np.sqrt(error / used), plan.nonneg)
         # What the misfit plainly has beyond the error that the last step expected is noise.
-        noise += 0.3 * (max(misfit / m - 2 * expected, 0.0) - noise)
-        tau = max((n / m - 1) * misfit / m + min(noise, misfit / m), 1e-12 * first / m)
+        noise += _NOISE_LEARNING_RATE * (max(error - 2 * expected, 0.0) - noise)
+        tau = max((n / m - 1) * error + min(noise, error), 1e-12 * first)
         tau *= max(_COLDEST, 1 - _COOLING * steps)
         doubt = _clean(beliefs, tau, components, 0.0 if plan.nonneg else -np.inf) / n
         _learn(beliefs, tau, components, n, most)
         steps += 1
-        if steps >= 4 * patience or waited >= patience or not misfit > _FOUND * first:
+        has_ended = steps >= 4 * patience or waited >= patience or not error > _FOUND * first
+        if spend(state, watch, 2 * view.request[0].work) or has_ended:
             break
         feedback = min(doubt / tau, _MOST_FEEDBACK)
-        expected, gain = tau * feedback / (1 - feedback), _DAMPING / (1 - feedback)
-        for block in range(0, x.size, width(x)):
-            fresh = load(beliefs.estimate, block) - load(beliefs.seen, block) * feedback
-            store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
-        misfit = subtract_dense(view, x, c, r)
-        waited = 0 if misfit < 0.97 * lowest else waited + 1
-        lowest = misfit if waited == 0 else lowest
-    room = rows.indices.shape[1]
-    count = rows.counts[row] = select(beliefs.estimate, None, room, MODULUS, 0.0, at, beliefs.keys)[
-        0
-    ]
-    for k in range(count):
-        rows.indices[row, k], rows.values[row, k] = at[k], beliefs.estimate[at[k]]
-    outcome = rows.outcomes[row]
-    outcome["size"], outcome["iterations"] = (1 - prior.shares[0]) * n, steps
+        expected, error = tau * feedback / (1 - feedback), _reflect(view, beliefs, feedback, c) / n
+        waited = 0 if error < _NEW_LOW * lowest else waited + 1
+        lowest = error if waited == 0 else lowest
+    state.iterations += steps
 
 
 @kernel
 def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing, watch: Array) -> None:
-    """List each row's largest estimates, as many as there is room for.
-
-    Its `size` is then the number of non-zeros that it believes in.
-    """
-    for row in range(rows.counts.size):
-        _run(view, beliefs, rows, row, plan, watch)
+    """List each row's largest estimates, as many as there is room for."""
+    found, estimate, room = beliefs.found, beliefs.estimate, rows.at.shape[1]
+    for row in range(rows.states.size):
+        state = rows.states[row]
+        _run(view, beliefs, rows.c[row], state, plan, watch)
+        state.count = select(estimate, None, room, np.int64(MODULUS), 0.0, found, beliefs.keys)[0]
+        for k in range(state.count):
+            rows.at[row, k], rows.values[row, k] = found[k], estimate[found[k]]

@@ -5,8 +5,8 @@ import pytest
 from reference import assert_close, random
 
 import tlambda as tl
-from tlambda._recovery import messages
-from tlambda.kernels import _messages
+from tlambda._recovery import amp
+from tlambda.kernels import _amp
 from tlambda.kernels._jit import kernel
 from tlambda.problems import fourier, gaussian
 
@@ -49,19 +49,23 @@ def test_with_noise_near_the_limit_the_error_is_that_of_the_true_support(demands
         assert norm(x - truth) <= 1.01 * norm(best - truth[truth != 0])
 
 
-def test_roaming_finds_what_message_passing_misses_on_small_problems(monkeypatch):
-    problem = gaussian(40, 160, 11, amplitudes="signs", batch=40)
-    with_it = tl.recover_batch(problem.op, problem.b, 11).feasible.sum()
-    monkeypatch.setattr("tlambda._recovery.roaming.roam", lambda *_: None)
-    assert with_it >= tl.recover_batch(problem.op, problem.b, 11).feasible.sum() + 4
+@pytest.mark.parametrize(("m", "n", "s", "least"), [(20, 50, 5, 0.95), (32, 128, 9, 0.75)])
+def test_restarts_find_what_one_greedy_search_misses(m, n, s, least):
+    problem = gaussian(m, n, s, amplitudes="signs", batch=200)
+    shares = []
+    for effort in ("fast", "auto", "thorough"):
+        found = tl.recover_batch(problem.op, problem.b, s, effort=effort, workers=1)
+        assert np.array_equal(found.feasible, norm(found.x - problem.x, axis=1) < 1e-9)
+        shares.append(found.feasible.mean())
+    assert shares[0] + 0.1 < least < shares[1] <= shares[2]
 
 
-clean = kernel(_messages._clean)
+clean = kernel(_amp._clean)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_denoiser_is_the_posterior_mean(rng, dtype):
-    beliefs = messages._beliefs(gaussian(20, 100, 1).op._dictionary(np.dtype(dtype)), 1, 1)
+    beliefs = amp._beliefs(gaussian(20, 100, 1).op._dictionary(np.dtype(dtype)), 1)
     shares, means, variances = np.array([[0.8, 0.15, 0.05], [0, 1, -2], [0, 0.3, 1]])
     for held, given in zip(beliefs.prior, (shares, means, variances), strict=True):
         held[:3] = given

@@ -1,0 +1,103 @@
+"""For hard problems: approximate message passing proposes a support, and a cheap route fits it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from tlambda._operators.dictionary import Dictionary
+from tlambda._recovery import quick
+from tlambda._recovery.case import Case
+from tlambda._scratch import aligned_zeros
+from tlambda._types import Array, real_dtype
+from tlambda.kernels._amp import Beliefs, Passing, Prior, pass_messages
+from tlambda.kernels._lanes import WIDEST, padded
+from tlambda.kernels._select import selection_scratch
+
+_MOST_COMPONENTS = 7
+_WIDE_ROUNDS = 2
+
+
+def _prior(means: Any, variances: list[float]) -> Prior:
+    count = len(variances)
+    return Prior(np.r_[0, [1 / count] * count], np.r_[0.0, means], np.r_[0.0, variances])
+
+
+# Where the amplitudes' distribution starts from, and the patience that it gets: entries of many
+# sizes, of one size, and of one value.
+_MANY_SIZES, _ONE_VALUE = (_prior([0, 0], [0.8, 1.2]), 800.0), (_prior([1], [0.03]), 500.0)
+_STARTS = {
+    "real": (_MANY_SIZES, (_prior([-1, 1], [0.03] * 2), 500.0), _ONE_VALUE),
+    "nonneg": ((_prior([0.3, 0.7, 1.4], [0.05, 0.1, 0.4]), 800.0), _ONE_VALUE),
+    "complex": (
+        _MANY_SIZES,
+        (_prior(0.95 * np.exp(2j * np.pi * np.arange(6) / 6), [0.1] * 6), 500.0),
+    ),
+}
+
+
+def passing(case: Case) -> None:
+    kind = "complex" if case.dictionary.dtype.kind == "c" else "real"
+    for prior, patience in _STARTS["nonneg" if case.terms.nonneg else kind]:
+        is_open = case.states["is_open"] & (case.states["budget"] > 0)
+        case.among(is_open, functools.partial(_from_prior, prior=prior, patience=patience))
+
+
+def _from_prior(case: Case, prior: Prior, patience: float) -> None:
+    is_tight, limits, s = case.dictionary.is_tight, case.states["limit"], case.sparsities
+    likely = (
+        case.starting_from(*case.rows[1:3], 0)
+        if is_tight
+        else case.within(case.dictionary.whitened)
+    )
+    dictionary, terms = likely.dictionary, case.terms
+    room = np.minimum(limits + np.maximum(dictionary.rank - limits, 0) // 2, dictionary.size)
+    likely.limit_to(np.clip(s + s // 4, 1, limits))
+    likely.widen(width := int(room.max()))
+    beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width), width)
+    prior = prior._replace(means=prior.means.astype(dictionary.dtype))
+    plan = Passing(prior, terms.nonneg, not terms.fewest, patience, dictionary.rank)
+    pass_messages(dictionary.view(0, terms.watch), beliefs, likely.rows, plan, terms.watch.state)
+    terms.watch.check()
+
+    case.take_accounts(likely)
+    entries = (*likely.rows[1:3], likely.states["count"]) if is_tight else likely.signals()
+    trial = quick.refitted(case, *_completed(case, entries, room), fit=False)
+    agrees = case.agrees_with(trial)
+    case.offer(trial)
+    if terms.effort != "thorough":  # Two routes that agree have found the signal under the noise.
+        case.states["is_open"] &= ~agrees
+
+
+def _completed(case: Case, entries: tuple[Array, ...], room: Array) -> tuple[Array, ...]:
+    """A fit on all that is at all likely finds the entries that are too small to stand out."""
+    wide = case.continued()
+    wide.limit_to(room)
+    wide = wide.starting_from(*entries)
+    quick.rounds(wide, descend=True, most_rounds=_WIDE_ROUNDS)
+    case.take_accounts(wide)
+    is_exact = wide.states["residual"] < 1e3 * wide.states["rounding"]
+    wide.widen(entries[0].shape[1])
+    at, values = (
+        np.where(is_exact[:, None], *pair) for pair in zip(wide.rows[1:3], entries, strict=False)
+    )
+    return at, values, np.where(is_exact, wide.states["count"], entries[2])
+
+
+def _beliefs(dictionary: Dictionary, width: int) -> Beliefs:
+    narrow, length, count = dictionary.narrow_dtype, padded(dictionary.length), _MOST_COMPONENTS
+    real = real_dtype(narrow)
+    is_entry = aligned_zeros((length,), real)
+    is_entry[: dictionary.length] = dictionary.live()
+    return Beliefs(
+        Prior(np.zeros(count), np.zeros(count, dictionary.dtype), np.zeros(count)),
+        aligned_zeros((length,), narrow),
+        aligned_zeros((length,), narrow),
+        aligned_zeros((length,), narrow),
+        is_entry,
+        aligned_zeros((count, WIDEST), real),
+        aligned_zeros((2 * count, WIDEST), real),
+        aligned_zeros((count, WIDEST), narrow),
+        np.zeros((3, count), real),
+        *selection_scratch(width),
+    )
