@@ -1,4 +1,4 @@
-"""The planned Fourier projector, in a caller's own compiled loop."""
+"""A set's projector, in a caller's own compiled loop."""
 
 import gc
 import pickle
@@ -10,10 +10,11 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_close, random, tolerance
+from scipy.sparse.linalg import aslinearoperator
 from strategies import random_mask, seeds, shapes
 
 import tlambda as tl
-from tlambda.kernels import project_fourier
+from tlambda.kernels import project, project_fourier
 
 
 @given(seeds, shapes, st.sampled_from([np.float64, np.complex64]), st.booleans())
@@ -38,3 +39,31 @@ def test_it_runs_without_the_gil_and_is_not_pickled():
     assert_close(np.fft.fft2(y.reshape(32, 32))[mask], b)
     with pytest.raises(TypeError, match="Affine instead"):
         pickle.dumps(projector)
+
+
+def test_one_compiled_loop_serves_every_set(rng):
+    @numba.njit(nogil=True)
+    def twice(projector, x):
+        out = np.empty_like(x)
+        project(projector, x, out)
+        project(projector, out, out)
+        return out
+
+    x, matrix = random(rng, (4, 4)), random(rng, (3, 16))
+    sets = [tl.Box(0, 1), tl.Sphere(x[0], 2), tl.Sparse(3), tl.Rank(1), tl.PositiveSemidefinite()]
+    sets += [tl.Simplex(), tl.OneHot(0), tl.Support(x > 0), tl.HalfSpace(x, -1), tl.Range(matrix.T)]
+    sets += [tl.Affine(form, x[0, :3]) for form in (matrix, aslinearoperator(matrix))]
+    for chosen in sets:
+        point = x.ravel() if isinstance(chosen, tl.Affine | tl.Range) else x
+        found = twice(chosen.projector(point.shape, float), x)
+        assert_close(found.ravel(), chosen.project(point).ravel())
+    assert len(twice.signatures) == 1
+    with pytest.raises(ValueError, match="size that the projector"):
+        twice(tl.Box(0, 1).projector(15), x)
+
+
+def test_a_projector_needs_a_space_that_holds_its_answers():
+    with pytest.raises(ValueError, match="shape is needed"):
+        tl.Box(0, 1).projector()
+    with pytest.raises(TypeError, match="needs complex64"):
+        tl.Ball(1j, 1).projector(3, np.float32)

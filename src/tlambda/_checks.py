@@ -9,12 +9,15 @@ import numpy as np
 
 from tlambda._types import Array, DType, Shape, as_reals
 
+_WORKING_DTYPES = frozenset(map(np.dtype, "fdFD"))
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxlist, _BRIEF.maxtuple, _BRIEF.maxother = 2, 4, 4, 80
 
 
 def working_dtype(name: str, dtype: DType) -> DType:
     """The native float or complex dtype that holds every value of `dtype`."""
+    if dtype in _WORKING_DTYPES:
+        return dtype
     if dtype.kind in "biu":
         return np.dtype(np.float64)
     if dtype.kind == "f" and dtype.itemsize <= 8:
@@ -64,7 +67,7 @@ def array(name: str, value: Any, *, finite: bool = True, real: bool = False) -> 
     if real and result.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {given.dtype}")
     # As reals, which NumPy tests several times as fast.
-    if finite and not np.isfinite(as_reals(result.reshape(-1))).all():
+    if finite and np.count_nonzero(good := np.isfinite(as_reals(result.ravel()))) < good.size:
         require(name, np.isfinite(result), "NaN or infinity")
     return result
 
@@ -132,7 +135,7 @@ def number(
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, not {described(value)}")
     return bool(value)
 

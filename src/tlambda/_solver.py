@@ -202,28 +202,26 @@ class Solver:
         return Status.MAX_ITER
 
     def _judged(self, status: Status, options: Options) -> Result:
-        problem, step = self._problem, self._loop.step
+        problem, step, steps = self._problem, self._loop.step, self.iterations
         try:
             x = self.x
         except InnerSolveError:
             x, status = np.full(self._given_shape, np.nan, problem.dtype), Status.INNER_SOLVE_FAILED
         # A step that rescales can converge to an answer that the dtype cannot hold.
-        if status != Status.INNER_SOLVE_FAILED and not np.isfinite(x).all():
+        if step.rescales and status != Status.INNER_SOLVE_FAILED and not np.isfinite(x).all():
             status = Status.NON_FINITE
         result = Result(
             x=x,
             iterate=self.iterate,
             status=status,
-            iterations=self.iterations,
+            iterations=steps,
             change=self.change,
             gap=math.nan,
             feasible=False,
         )
-        if self.iterations == self._step_born:
+        if steps == self._step_born:
             step = problem.two_sets(result.iterate, x)
-        problem.judge(result, step, options.atol, options.rtol or 0.0)
-        if self._loop.run["c5"] == 1 and result._caution is verdict.ANOTHER_PROBLEM:
-            result._caution = ""
+        problem.judge(result, step, self._loop, options.atol, options.rtol or 0.0)
         return result
 
     def set_measurements(self, b: ArrayLike) -> None:

@@ -42,6 +42,7 @@ def read_only(array: Array) -> Array:
     return view
 
 
+@functools.cache
 def default_rtol(dtype: DType) -> float:
     """The tightest relative change that rounding in the transforms reliably allows."""
     return 2e-6 if is_single(dtype) else 1e-12

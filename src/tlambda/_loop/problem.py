@@ -1,6 +1,5 @@
 """Two operators and the space that they act on: which step serves them, and the verdict."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tlambda import _checks
 from tlambda._loop import verdict
+from tlambda._loop.loop import Loop
 from tlambda._loop.sparse_affine import SparseAffine
 from tlambda._loop.step import Step
 from tlambda._loop.two_sets import TwoSets
@@ -33,7 +33,7 @@ class Problem:
     """`kind` says whether both operators are projections, as far as that has shown."""
 
     def __init__(self, outer: Any, inner: Any, shape: Shape, dtype: DType, tau: float) -> None:
-        require_memory(_BUFFERS * math.prod(shape) * dtype.itemsize, f"a solve of shape {shape}")
+        require_memory(_BUFFERS * math.prod(shape) * dtype.itemsize, "a solve of this size")
         self.outer, self.inner, self.shape, self.dtype, self.tau = outer, inner, shape, dtype, tau
         self.kind, self._binder = max(kind_of(outer), kind_of(inner)), Binder(dtype, tau)
 
@@ -73,45 +73,43 @@ class Problem:
         self._binder.bind("outer", self.outer, self.shape)(np.ascontiguousarray(x), answer)
         return answer
 
-    def _measured(self, step: Step) -> Any:
-        """The record of `kernels._two_sets.judge`; or None if an operator failed on the way."""
-        runs = np.zeros(1, RUN)
-        if self.kind == Kind.PROJECTION:
-            with contextlib.suppress(InnerSolveError):
+    def _measure(self, step: Step, runs: Array) -> bool:
+        """Run `kernels._two_sets.judge`, and say whether the operators stood that."""
+        try:
+            if self.kind is Kind.PROJECTION:
                 step.judge(runs, False)
-                return runs[0]
-            return None
-        # These are no points of the iteration, so a function need not be ready for them.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            step.judge(runs, self.kind == Kind.UNKNOWN)
-            return runs[0]
-        return None
+            else:
+                with np.errstate(all="ignore"):
+                    step.judge(runs, self.kind is Kind.UNKNOWN)
+        except Exception as error:
+            # These are no points of the iteration, so a function need not be ready for them.
+            if self.kind is Kind.PROJECTION and not isinstance(error, InnerSolveError):
+                raise
+            return False
+        return True
 
     def probe(self, iterate: Callable[[], Array]) -> None:
         """See whether an operator of unknown kind shows itself as a prox map at this point."""
-        if self.kind != Kind.UNKNOWN:
-            return
-        x = iterate()
-        if (run := self._measured(self.two_sets(x, x))) is not None:
-            size = max(run["answer_size"], run["distance"])
-            if run["drift"] > verdict.allowed_distance(size, 0.0, 0.0, self.least_rtol):
+        runs = np.zeros(1, RUN)
+        if self.kind is Kind.UNKNOWN and self._measure(self.two_sets(x := iterate(), x), runs):
+            size = max(runs[0]["answer_size"], runs[0]["distance"])
+            if runs[0]["drift"] > verdict.allowed_distance(size, 0.0, 0.0, self.least_rtol):
                 self.kind = Kind.PROX
 
-    def judge(self, result: Result, step: Step, atol: float, rtol: float) -> None:
+    def judge(self, result: Result, step: Step, loop: Loop, atol: float, rtol: float) -> None:
         """Set `gap` and `feasible`, and what the result's repr is to add."""
-        run = None if result.status in _LOST else self._measured(step)
-        if run is not None:
-            allowed = verdict.allowed_distance(
-                float(run["answer_size"]), atol, rtol, self.least_rtol
-            )
+        run, allowed = loop.run, -math.inf
+        if result.status not in _LOST and self._measure(step, loop.runs):
+            size = float(run["answer_size"])
+            allowed = verdict.allowed_distance(size, atol, rtol, self._binder.rtol)
             result.gap, result.feasible = float(run["gap"]), float(run["distance"]) <= allowed
-            if float(run["drift"]) > allowed:
+            if self.kind is Kind.UNKNOWN and run["drift"] > allowed:
                 self.kind = Kind.PROX
-        if self.kind == Kind.PROX:
+        if self.kind is Kind.PROX:
             result.gap = result.feasible = None
-            if result.status == Status.CONVERGED and (run is None or run["apart"] > allowed):
+            if result.converged and run["c5"] != 1 and run["apart"] > allowed:
                 result._caution = verdict.ANOTHER_PROBLEM
-        elif run is not None and not result.feasible and result.status == Status.CONVERGED:
+        elif not result.feasible and result.converged:
             result._caution = verdict.NOT_FEASIBLE
 
 
@@ -119,30 +117,40 @@ def starting_point(
     operators: dict[str, Any], x0: ArrayLike | None
 ) -> tuple[Array | None, Shape, DType]:
     """Check the operators; return the start (None for zero) and the iterate's shape and dtype."""
+    sets, shape, owner = {}, None, "the iterate"
     for name, operator in operators.items():
-        check_operator(name, operator)
-    sets = {name: item for name, item in operators.items() if isinstance(item, Set)}
-    shapes = {name: item._shape for name, item in sets.items() if item._shape is not None}
-    if len(set(shapes.values())) > 1:
-        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
-        raise ValueError(f"the shapes of the sets disagree: {listed}")
-    shape = next(iter(shapes.values()), None)
+        if not isinstance(operator, Set):
+            check_operator(name, operator)
+            continue
+        sets[name] = operator
+        if shape is None and operator._shape is not None:
+            shape, owner = operator._shape, name
+        elif operator._shape not in (None, shape):
+            raise ValueError(
+                f"the shapes of the sets disagree: {owner} has shape {shape}, "
+                f"{name} has shape {operator._shape}"
+            )
     if x0 is None:
-        if shape is None:
-            hints = [item._default_shape for item in sets.values() if item._default_shape]
-            shape = max(hints, key=lambda hint: (math.prod(hint), len(hint)), default=None)
-        if shape is None:
-            raise ValueError("x0 is needed, because no set fixes the shape of the iterate")
-        start = None
-        measured = any(item._data_dtype is not None for item in sets.values())
-        dtype: DType = np.dtype(np.float32 if measured else np.float64)
+        start, (shape, dtype) = None, _default_space(list(sets.values()), shape)
     else:
         start = _checks.array("x0", x0)
         if start.size == 0:
             raise ValueError("x0 is empty")
-        shape, dtype = start.shape if shape is None else shape, start.dtype
-        _checks.fits("x0", start.shape, shape, next(iter(shapes), "the iterate"))
+        if shape is not None:
+            _checks.fits("x0", start.shape, shape, owner)
+            start = start.reshape(shape)
+        shape, dtype = start.shape, start.dtype
     for name, item in sets.items():
         dtype = item._widened(dtype)
-        item._native_shape(f"the iterate for {name}", shape)
-    return None if start is None else start.astype(dtype, copy=False).reshape(shape), shape, dtype
+        item._native_shape("the iterate for " + name, shape)
+    return None if start is None else start.astype(dtype, copy=False), shape, dtype
+
+
+def _default_space(sets: list[Set], shape: Shape | None) -> tuple[Shape, DType]:
+    if shape is None:
+        hints = [item._default_shape for item in sets if item._default_shape]
+        if not hints:
+            raise ValueError("x0 is needed, because no set fixes the shape of the iterate")
+        shape = max(hints, key=lambda hint: (math.prod(hint), len(hint)))
+    is_measured = any(item._data_dtype is not None for item in sets)
+    return shape, np.dtype(np.float32 if is_measured else np.float64)

@@ -29,6 +29,8 @@ _ARRAYS = ("_indices", "_values", "_counts", "_misfit", "_tail", "_dense")
 
 
 class SparseAffine(Step):
+    rescales = True
+
     def __init__(
         self, frame: FourierFrame | DenseFrame, c: Array, s: int, ranking: int, x0: Array | None
     ) -> None:

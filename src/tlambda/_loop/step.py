@@ -17,6 +17,7 @@ class Step(ABC):
     """Holds an iterate, and the kernels that act on it. It knows nothing of stopping."""
 
     take: Bound
+    rescales = False  # whether it computes in other units than the caller's
 
     def prepare(self, method: Method) -> None:  # noqa: B027
         """Get ready for steps of this method."""

@@ -59,6 +59,8 @@ class _Broadcasting(Set):
         self._is_complex = any(array.dtype.kind == "c" for array in arrays.values())
 
     def _native_shape(self, name: str, shape: Shape) -> Shape:
+        if not self._extent or self._extent == shape:
+            return shape
         return broadcast_target(name, shape, self._extent, type(self).__name__)
 
     def _widened(self, dtype: DType) -> DType:

@@ -37,9 +37,11 @@ class Kind(enum.IntEnum):
 
 
 def kind_of(operator: Any) -> Kind:
+    if isinstance(operator, Set):
+        return Kind.UNKNOWN if isinstance(operator, CompiledSet) else Kind.PROJECTION
     if isinstance(operator, Product):
         return max(map(kind_of, operator.members.values()))
-    if is_set(operator) and not isinstance(operator, CompiledSet):
+    if is_set(operator):
         return Kind.PROJECTION
     return Kind.PROX if type(operator) is L1 else Kind.UNKNOWN
 
@@ -108,15 +110,34 @@ class Binder:
         if len(shape) != 1 and _is_pyproximal(operator):
             call = _flat_if_possible(call)
 
+        copier = _Copier(shape, dtype)
+
         def apply(x: Array, out: Array) -> None:
             # Copies both ways: the operator may change, keep or return its argument.
-            result = call(x.copy())
+            result = call(copier.copy(x))
             if type(result) is not np.ndarray or result.dtype != dtype or result.shape != shape:
                 result = _checked_output(name, result, shape, dtype)
                 self.note(result.dtype)
             out[...] = result
 
         return apply
+
+
+class _Copier:
+    """Copies into its last copy, unless somebody still has that.
+
+    With a new array each time, large iterates spend half of a step on page faults.
+    """
+
+    def __init__(self, shape: Shape, dtype: DType) -> None:
+        self._last = np.empty(shape, dtype)
+        self._references = sys.getrefcount(self._last)
+
+    def copy(self, x: Array) -> Array:
+        if sys.getrefcount(self._last) > self._references:
+            self._last = np.empty_like(x)
+        self._last[...] = x
+        return self._last.view()  # whose shape and flags the operator may change
 
 
 def _is_pyproximal(operator: Any) -> bool:

@@ -1,6 +1,6 @@
 """What PyProximal's solvers ask of anything that has a prox map."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ def step_size(tau: ArrayLike, ends: str = "[]") -> float:
     return _checks.number("tau", tau, ends=ends)
 
 
-class Proximable(ABC):
+class Proximable:  # No ABC, whose `isinstance` would take a tenth of a small solve.
     """A function f that is known by its prox map."""
 
     hasgrad = False  # PyProximal's operators that wrap another read this.
