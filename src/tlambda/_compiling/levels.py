@@ -106,7 +106,7 @@ def loadable() -> tuple[Level, ...]:
 
 
 def build_only(level: Level) -> None:
-    """Turn this process to compiling for `level`. It must then run no kernel."""
+    """Compile for `level` alone. Unless it is runnable, this process must then run no kernel."""
     global _only
     _only = level
 
