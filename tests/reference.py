@@ -87,6 +87,10 @@ def step(name, p, outer, inner, x):
     if name == "HIO":
         a = outer(((1 + p) * y - x) / p)
         return x + p * (a - y), a
+    if name == "GAP":
+        relaxed = (1 - p) * x + p * y
+        a = outer(relaxed)
+        return (1 - p) * relaxed + p * a, a
     a = outer(2 * y - x)
     return {"RAAR": p * a + (1 - 2 * p) * y + p * x, "RRR": x + p * (a - y)}[name], a
 

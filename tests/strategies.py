@@ -20,6 +20,8 @@ methods = st.sampled_from(
         ("RRR", 0.5),
         ("RRR", 1.4),
         ("HIO", 0.8),
+        ("GAP", 1.0),
+        ("GAP", 1.4),
     ]
 )
 

@@ -6,6 +6,8 @@ import numba
 import numpy as np
 
 import tlambda as tl
+from bench.regressions import changes
+from bench.revisions import RELEASES, ROOT, source_of
 from bench.targets.rows import at_least, at_most, control, figure
 from bench.timing import interleaved, ratio
 
@@ -126,4 +128,9 @@ def batches():
     yield at_least("two workers, as a share of that", ours / best, 0.9)
 
 
-PARTS = (steps, python_functions, batches)
+def fused_step():
+    cost = changes(source_of(RELEASES["0.2.0"]), ROOT / "src", ["step"])["step"]
+    yield at_most("the paper's step, against 0.2.0", cost, 1)
+
+
+PARTS = (steps, python_functions, batches, fused_step)

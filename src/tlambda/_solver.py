@@ -78,7 +78,7 @@ class Solver:
         if warmup:
             self.step(warmup)
             run = self._loop.run
-            run["steps"], run["change"], run["longest_change"] = 0, math.nan, 0
+            run.steps, run.change, run.longest_change = 0, math.nan, 0.0
         if warmup or method._is_automatic:
             self.method = method
 
@@ -105,12 +105,12 @@ class Solver:
     @property
     def iterations(self) -> int:
         """Steps taken so far, without the warm-up."""
-        return int(self._loop.run["steps"])
+        return self._loop.run.steps
 
     @property
     def change(self) -> float:
         """‖x⁺ − x‖ of the last step; NaN before the first."""
-        return float(self._loop.run["change"])
+        return self._loop.run.change
 
     @property
     def iterate(self) -> Array:
@@ -157,7 +157,7 @@ class Solver:
             with progress_bar(True, options.max_iter, "step") as tick:
                 return self._run(options._replace(progress=False), tick)
         run, tables = self._loop.run, [NO_HISTORY]
-        run["last_step"] = self.iterations + options.max_iter
+        run.last_step = self.iterations + options.max_iter
         try:
             result = self._judged(self._iterate(options, tables, tick), options)
             if self._loop.rule is not None and self._problem.kind == Kind.PROX:
@@ -165,7 +165,7 @@ class Solver:
                 if result.status == Status.CONVERGED:
                     result = self._judged(self._iterate(options, tables, tick), options)
         finally:
-            run["last_step"] = ENDLESS
+            run.last_step = ENDLESS
         if options.history:
             change, gap, lam = np.concatenate(tables).T.copy()
             has_lam = isinstance(self._method, TLambda)
@@ -182,10 +182,10 @@ class Solver:
         self, options: Options, tables: list[Array], tick: Callable[[int], object] | None
     ) -> Status:
         loop, callback, table = self._loop, options.callback, NO_HISTORY
-        for count in legs(int(loop.run["last_step"]) - self.iterations, 1 if callback else ENDLESS):
+        for count in legs(loop.run.last_step - self.iterations, 1 if callback else ENDLESS):
             if options.history:
                 table, hook = np.empty((count, 3)), self._has_gap and loop.step.gap_hook()
-                loop.run["measure_gap"] = hook.handle if hook else 0
+                loop.run.measure_gap = hook.handle if hook else 0
             before = self.iterations
             rtol = self._problem.least_rtol if options.rtol is None else options.rtol
             status = loop.take(count, options.atol, rtol, table)
@@ -240,7 +240,7 @@ class Solver:
         self._loop.step = problem.new_step(self._loop.step.iterate())
         self._problem, self._held_answer, self._step_born = problem, answer, self.iterations
         self._loop.use(self._loop.method)
-        self._loop.run["size"] = 0  # The new data may be in other units.
+        self._loop.run.size = 0  # The new data may be in other units.
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -257,7 +257,7 @@ class Solver:
             raise ValueError("this Solver was pickled by a newer tlambda; upgrade to load it")
         Solver.__init__(self, *state["arguments"], tau=state["options"]["tau"])
         loop, self._method = self._loop, state["options"]["method"]
-        loop.run["steps"], loop.run["change"], self._held_answer = state["progress"]
+        loop.run.steps, loop.run.change, self._held_answer = state["progress"]
         self._step_born, is_same = self.iterations, loop.step.restore(state["engine"])
         saved = state.get("loop")  # Releases before 0.3 have none.
         self._problem.kind = Kind(saved["kind"]) if saved else self._problem.kind

@@ -1,10 +1,12 @@
 """A step and a method, as the compiled loop runs them."""
 
+import ctypes
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.ctypeslib import as_ctypes_type
 
 from tlambda._loop.step import HOOK, Step
 from tlambda._methods import Method
@@ -25,6 +27,16 @@ _STATUSES = list(Status)
 _CARRIED = ("c1", "c2", "c3", "c4", "c5", "size", "longest_change", "measures")
 
 
+class Run(ctypes.Structure):
+    """The record `RUN`, whose fields NumPy would take ten times as long to read."""
+
+    _fields_ = [
+        (name, ctypes.c_char * kind.itemsize if kind.kind == "S" else as_ctypes_type(kind))
+        for name, (kind, _) in RUN.fields.items()  # type: ignore[union-attr, misc]
+    ]
+    __getitem__, __setitem__ = ctypes.Structure.__getattribute__, ctypes.Structure.__setattr__
+
+
 def legs(total: int, longest: int = ENDLESS) -> Iterator[int]:
     """Split `total` steps into legs that take the caller some hundredths of a second each."""
     length = 1
@@ -42,15 +54,14 @@ class Loop:
     Attributes
     ----------
     run
-        The record of `kernels._loop.RUN`, and `runs` the array of it that kernels take.
+        What the kernels share, and `runs` the array of it that they take.
     rule
         The state of the automatic λ, if the method has one.
     """
 
     def __init__(self, step: Step, method: Method) -> None:
-        self.step, self.runs = step, np.zeros(1, RUN)
-        self.run = run = self.runs[0]
-        run["change"], run["last_step"] = np.nan, ENDLESS
+        self.step, self.run = step, Run(change=np.nan, last_step=ENDLESS)
+        self.runs = np.frombuffer(self.run, RUN)
         self.use(method)
 
     def use(self, method: Method) -> None:
@@ -58,21 +69,21 @@ class Loop:
         run, step = self.run, self.step
         step.prepare(method)
         self.method, self.rule, self._kept, self._hook = method, None, [], None
-        run["step"], run["choose"], run["look"], run["measures"] = step.take.handle, 0, 0, NORMS
+        run.step, run.choose, run.look, run.measures = step.take.handle, 0, 0, NORMS
 
         def choose(steps: int, row: int = 0) -> None:
-            run["c1"], run["c2"], run["c3"], run["c4"], run["c5"] = method._coefficients(steps + 1)
+            run.c1, run.c2, run.c3, run.c4, run.c5 = method._coefficients(steps + 1)
 
         if method._is_scheduled:
             self._hook = Bound(python_hook, HOOK, (id(choose),), choose)
-            run["choose"] = self._hook.handle
+            run.choose = self._hook.handle
             return
         choose(0)
         if method._is_automatic:
             self.rule, (keep, go_back, self._kept) = np.zeros(1, RULE), step.memory()
             parameters = self.rule, keep.handle, go_back.handle
             self._hook = Bound(choose_lam, HOOK, parameters, (keep, go_back))
-            run["look"], run["measures"] = self._hook.handle, ANGLE
+            run.look, run.measures = self._hook.handle, ANGLE
 
     def take(
         self, count: int, atol: float = 0.0, rtol: float = 0.0, history: Array = NO_HISTORY
@@ -87,14 +98,14 @@ class Loop:
         """In plain numbers by name, so that a later release can read it."""
         names = () if self.rule is None else RULE.names or ()
         return {
-            "run": {name: self.run[name].item() for name in _CARRIED},
+            "run": {name: getattr(self.run, name) for name in _CARRIED},
             "rule": {name: self.rule[name].item() for name in names},  # type: ignore[index]
             "kept": [array.copy() for array in self._kept],
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         for name, value in snapshot["run"].items():
-            self.run[name] = value
+            setattr(self.run, name, value)
         if self.rule is not None and tuple(snapshot["rule"]) == RULE.names:
             self.rule[0] = tuple(snapshot["rule"].values())
             for array, saved in zip(self._kept, snapshot["kept"], strict=True):

@@ -100,14 +100,14 @@ class Problem:
         """Set `gap` and `feasible`, and what the result's repr is to add."""
         run, allowed = loop.run, -math.inf
         if result.status not in _LOST and self._measure(step, loop.runs):
-            size = float(run["answer_size"])
+            size = run.answer_size
             allowed = verdict.allowed_distance(size, atol, rtol, self._binder.rtol)
-            result.gap, result.feasible = float(run["gap"]), float(run["distance"]) <= allowed
-            if self.kind is Kind.UNKNOWN and run["drift"] > allowed:
+            result.gap, result.feasible = run.gap, run.distance <= allowed
+            if self.kind is Kind.UNKNOWN and run.drift > allowed:
                 self.kind = Kind.PROX
         if self.kind is Kind.PROX:
             result.gap = result.feasible = None
-            if result.converged and run["c5"] != 1 and run["apart"] > allowed:
+            if result.converged and run.c5 != 1 and run.apart > allowed:
                 result._caution = verdict.ANOTHER_PROBLEM
         elif not result.feasible and result.converged:
             result._caution = verdict.NOT_FEASIBLE

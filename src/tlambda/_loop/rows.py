@@ -54,7 +54,7 @@ class Rows:
     def solve(self, starts: Array, options: Any, abandoned: threading.Event | None) -> Columns:
         """`starts` become the last iterates."""
         problem, runs, run, count = self._problem, self._loop.runs, self._loop.run, len(starts)
-        run["last_step"] = options.max_iter
+        run.last_step = options.max_iter
         first, x = runs.copy(), np.full_like(starts, np.nan)
         outcomes = np.full((count, len(OUTCOMES)), np.nan)
         rtol = problem.least_rtol if options.rtol is None else options.rtol
@@ -64,18 +64,18 @@ class Rows:
             (options.atol, rtol, problem.kind == Kind.UNKNOWN, NO_HISTORY),
             (as_reals(starts.reshape(count, -1)), as_reals(x.reshape(count, -1)), outcomes),
         )
-        run["steps"] = NEW_ROW
+        run.steps = NEW_ROW
         for budget in legs(ENDLESS):
             if abandoned is not None and abandoned.is_set():
                 raise CancelledError
             try:
                 solve_rows(runs, first, *arguments, budget)
             except Exception:
-                row = int(run["row"])
-                outcomes[row, :2] = Status.OPERATOR_FAILED, run["steps"]
+                row = run.row
+                outcomes[row, :2] = Status.OPERATOR_FAILED, run.steps
                 x[row], starts[row] = np.nan, self._step.x
-                run["row"], run["steps"] = row + 1, NEW_ROW
-            if run["row"] == count:
+                run.row, run.steps = row + 1, NEW_ROW
+            if run.row == count:
                 break
         return {"x": x, "iterate": starts} | self._judged(outcomes, options)
 
@@ -87,7 +87,7 @@ class Rows:
         allowed = verdict.allowed_distance(found["answer_size"], *tolerances)
         has_drifted = found["drift"] > allowed
         is_prox = has_drifted | (problem.kind == Kind.PROX)
-        is_relaxed = (self._loop.run["c5"] != 1) & is_prox & (status == Status.CONVERGED)
+        is_relaxed = (self._loop.run.c5 != 1) & is_prox & (status == Status.CONVERGED)
         return {
             "status": status,
             "iterations": found["steps"].astype(np.int64),

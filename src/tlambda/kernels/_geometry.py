@@ -4,6 +4,7 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._address import addressable
+from tlambda.kernels._jit import helper
 from tlambda.kernels._scalars import like, part_for
 from tlambda.kernels._vectors import copy, distance, gain_for, spread
 
@@ -25,6 +26,16 @@ def onto_support(x: Array, out: Array, kept: Array, floor: float) -> None:
         out[i] = x[i] if kept[i] & (not x[i] < least) else zero
 
 
+@helper
+def _scale_about(x: Array, center: Array, ratio: float, out: Array) -> None:
+    if center.size == 1:  # With `spread`, this loop does not vectorise.
+        for i in range(x.size):
+            out[i] = center[0] + ratio * (x[i] - center[0])
+    else:
+        for i in range(x.size):
+            out[i] = center[i] + ratio * (x[i] - center[i])
+
+
 @addressable
 def onto_sphere(x: Array, out: Array, center: Array, radius: float, is_solid: bool) -> None:
     length = distance(x, center)
@@ -32,9 +43,7 @@ def onto_sphere(x: Array, out: Array, center: Array, radius: float, is_solid: bo
     if is_solid and length <= radius:
         copy(x, out)
     elif 1 / _ORDINARY < factor < _ORDINARY:
-        ratio = like(x, factor)
-        for i in range(x.size):
-            out[i] = spread(center, i) + ratio * (x[i] - spread(center, i))
+        _scale_about(x, center, like(x, factor), out)
     else:  # In two passes, as the factor may not be a number of this precision.
         gain = gain_for(length) if length != 0 else 1.0
         for i in range(x.size):
