@@ -14,10 +14,10 @@ import tlambda as tl
 pattern = tl.problems.diffraction(64, noise=0.01)
 truth = pattern.x
 
-# A third of the spectrum, more of it at low frequencies.
+# A sixth of the spectrum: the lowest frequencies, and others at random.
 rng = np.random.default_rng(0)
 frequency = np.hypot(*np.meshgrid(np.fft.fftfreq(64), np.fft.fftfreq(64)))
-op = tl.PartialFourier(rng.random((64, 64)) < 0.1 / (0.02 + frequency), real=True)
+op = tl.PartialFourier((rng.random((64, 64)) < 0.15) | (frequency < 0.03), real=True)
 b = op.forward(truth)
 images = {
     "zero filling": tl.Affine(op, b).project(np.zeros_like(truth)),

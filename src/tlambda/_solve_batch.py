@@ -155,7 +155,8 @@ class _SolverBatch(Batch):
         is_serial = workers is None and executor is None and not is_compiled
         super().__init__(1 if is_serial else workers, executor)
         counts = {k: v.count for k, v in operators.items() if isinstance(v, SetByRow)}
-        self._x0, example = None, None
+        self._x0: Any = None
+        example = None
         if x0 is not None:
             self._x0, dtype = lazy_rows("x0", x0)
             if not self._x0.shape:
@@ -171,7 +172,7 @@ class _SolverBatch(Batch):
         size = math.prod(shape)
         require_memory(2 * self.total * size * dtype.itemsize, f"a batch of {self.total} problems")
         # What is wrong with every row, such as a function that does not compile, shows here.
-        Problem(*examples.values(), shape, dtype, settings[1]).new_step(None)
+        Problem(examples["outer"], examples["inner"], shape, dtype, settings[1]).new_step(None)
         self.most_rows = max(1, _ENTRIES_A_CHUNK // size)
         if options.progress:
             self.most_rows = min(self.most_rows, math.ceil(self.total / _TICKS))

@@ -32,7 +32,7 @@ class Run(ctypes.Structure):
 
     _fields_ = [
         (name, ctypes.c_char * kind.itemsize if kind.kind == "S" else as_ctypes_type(kind))
-        for name, (kind, _) in RUN.fields.items()  # type: ignore[union-attr, misc]
+        for name, (kind, *_) in (RUN.fields or {}).items()
     ]
     __getitem__, __setitem__ = ctypes.Structure.__getattribute__, ctypes.Structure.__setattr__
 
@@ -61,7 +61,8 @@ class Loop:
 
     def __init__(self, step: Step, method: Method) -> None:
         self.step, self.run = step, Run(change=np.nan, last_step=ENDLESS)
-        self.runs = np.frombuffer(self.run, RUN)
+        self.runs = np.frombuffer(self.run, RUN)  # type: ignore[call-overload]
+        self._kept: list[Array]
         self.use(method)
 
     def use(self, method: Method) -> None:

@@ -52,15 +52,16 @@ class SparseAffine(Step):
 
     def _bind(self, scale: float) -> None:
         frame, self._scale, self._c = self._frame, scale, self._given / scale
-        samples = (as_reals(row[0]) for row in (self._c, self._misfit, self._tail, self._work))
-        self._iterate = iterate = Iterate(self._storage, self._dense, *samples, scale)
+        rows = self._c, self._misfit, self._tail, self._work
+        c, misfit, tail, work = (as_reals(row[0]) for row in rows)
+        self._iterate = iterate = Iterate(self._storage, self._dense, c, misfit, tail, work, scale)
         state = iterate, self._selection
         if isinstance(frame, FourierFrame):
             own = OwnTransform(frame.grid)
             plans = frame.transforms(own.transform)
             self.take = Bound(_fourier_step.fourier_step, HOOK, (*state, plans), own)
             self._pull = plans.signal
-            self._adjoint = _fourier_step.fourier_adjoint, (plans, iterate.work)
+            self._adjoint: tuple[Any, Any] = _fourier_step.fourier_adjoint, (plans, work)
         else:
             self._pull, size = np.empty(frame.length, frame.dtype), (frame.rank, frame.length)
             product = 1.0, frame._columns, frame.rank, self._work, 1, 0.0, self._pull, 1

@@ -44,7 +44,7 @@ class _Views(dict[int, Array]):
     def __missing__(self, address: int) -> Array:
         if len(self) >= _MOST_VIEWS:
             self.clear()
-        memory = ctypes.c_char * (math.prod(self._shape) * self._dtype.itemsize)
+        memory: Any = ctypes.c_char * (math.prod(self._shape) * self._dtype.itemsize)
         view = self[address] = np.ndarray(self._shape, self._dtype, memory.from_address(address))
         return view
 

@@ -10,10 +10,10 @@ from numba.extending import intrinsic
 from tlambda.kernels._jit import by_type
 
 
-def call_c(words: tuple[int, ...]) -> int:
+def call_c(words: tuple[Any, ...]) -> int:
     """Call the function at the first word with the others. Returns its `int`, if it has one."""
     kind = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * (len(words) - 1))
-    return kind(words[0])(*words[1:])
+    return kind(words[0])(*map(int, words[1:]))
 
 
 @intrinsic
