@@ -95,8 +95,8 @@ def sudoku(rng):
 
 
 def nonnegative(rng):
-    """Convex: the only non-negative solution of 100 equations in 200 unknowns."""
-    problem = tl.problems.gaussian(100, 200, 40, seed=rng)
+    """Convex: the only non-negative solution of 140 equations in 200 unknowns."""
+    problem = tl.problems.gaussian(140, 200, 60, seed=rng)
     truth = abs(problem.x)
     sets = tl.Box(0, np.inf), tl.Affine(problem.op, problem.matrix @ truth)
     return Instance(sets, np.zeros(200), 5000, near(truth))
@@ -120,7 +120,7 @@ KINDS = {
     "40×40 of rank 2, 40% seen": functools.partial(completion, seen=0.4),
     "the same, 25% seen": functools.partial(completion, seen=0.25),
     "a hard Sudoku": sudoku,
-    "100×200, non-negative": nonnegative,
+    "140×200, non-negative": nonnegative,
     "subspaces at 0.02 rad": subspaces,
     "magnitudes, m = 2.7n, 2% noise": functools.partial(
         gaussian_magnitudes, oversampling=2.7, noise=0.02
@@ -147,7 +147,7 @@ def automatic_steps(count=4):
         "the paper's, at 64²",
         "100×400, s = 28",
         "100×400, s = 35",
-        "100×200, non-negative",
+        "140×200, non-negative",
     ):
         for problem in instances(kind, range(1000, 1000 + count)):
             result = problem.run(tl.TLambda("auto"))

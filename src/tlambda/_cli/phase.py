@@ -276,8 +276,7 @@ def run(options: Namespace) -> bool:
     began = time.perf_counter()
     first = patterns.read(patterns.first_good)
     plan = batch.solver.plan(first.measured)  # For a stack too, to refuse bad flags at once.
-    is_symmetric = is_real and isinstance(first.measured, FourierMagnitude)
-    if is_symmetric and (asymmetry := asymmetry_warning(first.measured, "--recenter")):
+    if is_real and (asymmetry := asymmetry_warning(first.measured, "--recenter")):
         warnings.warn(asymmetry, stacklevel=1)
     if patterns.rows.is_batch:
         return _run_stack(batch, outputs, began)

@@ -1,7 +1,6 @@
 """What a pattern tells before any phase is known: its centre, its symmetry, the object's extent."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +9,7 @@ from tlambda import _checks
 from tlambda._phase.center import locate
 from tlambda._phase.detector import marked
 from tlambda._phase.shrinkwrap import bright_part
+from tlambda._sets.base import Set
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._types import Array, Shape
 
@@ -19,14 +19,6 @@ _NOTICEABLE, _GROSS = 0.03, 0.275
 _OFF_CENTER = 0.35  # pixels
 _FEWEST_PIXELS = 64  # with fewer, any symmetry may be chance
 _MIDDLE = (4096, 96, 32)  # pixels a side, by dimensions: enough to see that it is off centre
-
-
-def checked_magnitudes(magnitude_set: Any) -> FourierMagnitude:
-    if not isinstance(magnitude_set, FourierMagnitude):
-        raise TypeError(
-            f"magnitude_set must be a FourierMagnitude, not {type(magnitude_set).__name__}"
-        )
-    return magnitude_set
 
 
 def find_center(intensities: ArrayLike, known: ArrayLike | None = None) -> tuple[float, ...]:
@@ -77,8 +69,10 @@ def recentered(array: Array, center: tuple[int, ...], shape: Shape) -> Array:
     return result
 
 
-def asymmetry_warning(magnitudes: FourierMagnitude, remedy: str) -> str | None:
+def asymmetry_warning(magnitudes: Set, remedy: str) -> str | None:
     """Why the pattern is not that of a real image, if it is not."""
+    if not isinstance(magnitudes, FourierMagnitude):  # Other measurements have no symmetry.
+        return None
     asymmetry = magnitudes._asymmetry
     if asymmetry < _NOTICEABLE or magnitudes._known_count < _FEWEST_PIXELS:
         return None
@@ -115,7 +109,11 @@ def autocorrelation_support(magnitude_set: FourierMagnitude, threshold: float = 
     """
     from scipy.ndimage import distance_transform_edt
 
-    sizes = np.fft.fftshift(checked_magnitudes(magnitude_set)._orthonormal)
+    if not isinstance(magnitude_set, FourierMagnitude):
+        raise TypeError(
+            f"magnitude_set must be a FourierMagnitude, not {type(magnitude_set).__name__}"
+        )
+    sizes = np.fft.fftshift(magnitude_set._orthonormal)
     threshold = _checks.number("threshold", threshold, 0.0, 1.0, "()")
     if (sizes < 0).any():  # Zeros behind a beamstop would ring through the whole array.
         nearest = distance_transform_edt(sizes < 0, return_distances=False, return_indices=True)

@@ -12,7 +12,13 @@ from tlambda._operators.fourier import PartialFourier
 from tlambda._phase.model import Model
 from tlambda._phase.operator_models import model_of
 from tlambda._phase.pattern import autocorrelation_support
-from tlambda._phase.schedule import Schedule, checked_stages, near_a_solution, on_a_support
+from tlambda._phase.schedule import (
+    Schedule,
+    checked_stages,
+    near_a_solution,
+    on_a_line,
+    on_a_support,
+)
 from tlambda._phase.shrinkwrap import Shrinkwrap, Sweep
 from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
@@ -93,12 +99,10 @@ def checked_plan(
         max_iter = usual if goal is None else _STEPS_WITH_GOAL
     max_iter = _checks.integer("max_iter", max_iter, 1)
     period = max_iter if goal is None else min(max_iter, usual)
-    if method is None and model.is_pattern and isinstance(constraint, Support):
-        schedule, closing = on_a_support(period), near_a_solution(period)
+    if method is None:
+        schedule, closing = _defaults(model, constraint, period)
     else:
-        default = HIO(0.6) if model.is_pattern else TLambda("auto")
-        stage = default if method is None or given else checked_method(method), max_iter
-        schedule = closing = given or Schedule([stage])
+        schedule = closing = given or Schedule([(checked_method(method), max_iter)])
     is_coarse = _may_be_coarse(model, constraint, x0, has_method=method is not None)
     return Plan(
         magnitudes=magnitudes,
@@ -168,6 +172,16 @@ def _checked_goal(
     if (restart := _checks.integer("restart", restart)) and goal is None:
         raise ValueError("restart needs a goal, to tell when to give up")
     return goal, restart
+
+
+def _defaults(model: Model, constraint: Any, steps: int) -> tuple[Schedule, Schedule]:
+    """For the search and for its close. On Fourier patterns, the automatic λ loses to these."""
+    if model.is_pattern and isinstance(constraint, Support):
+        return on_a_support(steps), near_a_solution(steps)
+    if model.is_pattern and isinstance(constraint, Sparse) and len(model.shape) == 1:
+        return on_a_line(steps), near_a_solution(steps)
+    only = Schedule([(HIO(0.6) if model.is_pattern else TLambda("auto"), steps)])
+    return only, only
 
 
 def _may_be_coarse(model: Model, constraint: Any, x0: Array | None, *, has_method: bool) -> bool:

@@ -54,9 +54,8 @@ def retrieve_phase(
         Usually a `Support` or a `Sparse`; any set, or object with ``project(x)``, will do. Without
         one, the search for a Fourier pattern shrinkwraps from `autocorrelation_support`.
     method
-        One method, or pairs of a method and its steps, which repeat until `max_iter`. By default
-        ``TLambda("auto")``; but for a Fourier pattern on a `Support`, HIO, then T_λ with a falling
-        λ, then error reduction; and for one with a goal, ``HIO(0.6)``.
+        One method, or pairs of a method and its steps, which repeat until `max_iter`. The default is
+        ``TLambda("auto")`` with an `op`. For a Fourier pattern it depends on the constraint.
     x0
         The signal from which the first start begins. Any others are random.
     starts, seed
@@ -106,10 +105,9 @@ def retrieve_phase(
     starts = _checks.integer("starts", starts, 1)
     workers, progress = min(worker_count(workers), starts), _checks.flag("progress", progress)
     rng = _checks.generator("seed", seed)
-    is_symmetric = plan.is_real and plan.model.is_pattern
     if plan.model.norm == 0:
         warnings.warn("the pattern is zero at every known pixel: there is no image", stacklevel=2)
-    elif is_symmetric and (fault := asymmetry_warning(plan.magnitudes, "find_center locates it")):
+    elif plan.is_real and (fault := asymmetry_warning(plan.magnitudes, "find_center locates it")):
         warnings.warn(fault, stacklevel=2)
     return run_starts(plan, starts, rng, workers, progress)
 

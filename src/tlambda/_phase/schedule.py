@@ -9,13 +9,20 @@ from typing import Any
 import numpy as np
 
 from tlambda import _checks
-from tlambda._methods import HIO, AlternatingProjections, Method, TLambda, checked_method
+from tlambda._methods import (
+    HIO,
+    AlternatingProjections,
+    DouglasRachford,
+    Method,
+    TLambda,
+    checked_method,
+)
 from tlambda._types import Array
 
 Stage = tuple[Method, int]
 
 ROWS = 256  # of coefficients, worked out at a time and shared by the starts
-_ROAMING, _POLISHING = 0.4, 0.1  # shares of the default's steps
+_ROAMING, _POLISHING, _UNEVEN = 0.4, 0.1, 0.75  # shares of a default's steps
 _COOLING = (0.3, 0.6, 0.8, 1.0), (0.99, 0.96, 0.95, 0.7)  # shares of the steps between, and λ
 
 
@@ -63,8 +70,14 @@ def on_a_support(steps: int) -> Schedule:
     )
 
 
+def on_a_line(steps: int) -> Schedule:
+    """For sparse signals in one dimension: DR finds those with uneven peaks, and HIO the others."""
+    first = int(_UNEVEN * steps)
+    return Schedule([(DouglasRachford(), first), (HIO(0.6), steps - first)])
+
+
 def near_a_solution(steps: int) -> Schedule:
-    """What takes over from `on_a_support` once the image all but fits."""
+    """What takes over from either of those once the image all but fits."""
     polishing = int(_POLISHING * steps)
     return Schedule([(TLambda(0.9), steps - polishing), (AlternatingProjections(), polishing)])
 

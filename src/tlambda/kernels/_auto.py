@@ -14,9 +14,11 @@ from tlambda.kernels._loop import ANGLE, CONVERGED, GOING_ON, NORMS
 
 STEPS_A_LOOK = 4
 _FIRST_SINE = 0.5
-_MOST_GREED, _LEAST_GREED, _GREED_GAIN, _GREED_LOSS = 0.7, 0.005, 2.0, 0.7
+_MOST_GREED, _GREED_GAIN, _GREED_LOSS = 0.7, 2.0, 0.7
+# Over the steps taken. The iterate remembers some 1/(1 − λ) steps, and puzzles need all of them.
+_LEAST_GREED = 0.5
 _PROGRESS = 0.85  # A gap that falls to this share of its mark has made progress at any angle.
-_MARK_CREEP = 1.05  # so that one lucky dip does not set the mark for good
+_MARK_CREEP = 1.01  # so that one lucky dip does not set the mark for good
 _ROUNDING = 1e-6  # A normal that is so much shorter than the gap has no direction.
 # A gap that has stayed within this share for half the run belongs to an iterate that only drifts.
 _STEADY, _FEWEST_STEADY_STEPS = 0.005, 50
@@ -79,7 +81,7 @@ def _search(runs: Array, rules: Array) -> bool:
     if gap < np.fmax(_PROGRESS, 1 - possible / 2) * rule.mark:
         rule.greed, rule.mark = np.fmin(_GREED_GAIN * rule.greed, _MOST_GREED), gap
     else:
-        rule.greed = np.fmax(_GREED_LOSS * rule.greed, _LEAST_GREED)
+        rule.greed = np.fmax(_GREED_LOSS * rule.greed, _LEAST_GREED / rule.steps)
         rule.mark = np.fmin(gap, _MARK_CREEP * rule.mark)
     rule.lam = (1 - rule.greed * rule.sine) / (1 + rule.greed * rule.sine)
 

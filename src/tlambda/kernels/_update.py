@@ -32,17 +32,6 @@ def advance(
 
 
 @kernel
-def catch_up(x: Array, earlier: Array, distances: Array) -> None:
-    """Copy `x` to `earlier`, and write how far each row has moved. Squares are not rescaled."""
-    for row in range(len(x)):
-        new, old, total = x[row], earlier[row], like(x, 0.0)
-        for i in range(new.size):
-            total += (new[i] - old[i]) * (new[i] - old[i])
-            old[i] = new[i]
-        distances[row] = np.sqrt(total)
-
-
-@kernel
 def tlambda_reflect(x: Array, y: Array, lam: float, out: Array) -> None:
     """Write (1 + λ)y − λx, the argument of the outer operator, to `out`.
 
