@@ -70,7 +70,7 @@ def main():
     asv("machine", "--yes", check=True, stdout=subprocess.DEVNULL)
     failed = [commit[:8] for commit in chosen if not measure(commit, names)]
     asv("publish", "--no-pull", check=True, stdout=subprocess.DEVNULL)
-    page.finish(ROOT / conf.html_dir)
+    page.finish(ROOT / conf.html_dir, commit_of("HEAD"))
     print(f"See the page with: {os.path.relpath(sys.executable)} -m asv preview")
     if failed:
         raise SystemExit(f"Benchmarks failed on {', '.join(failed)}; the page leaves those out.")

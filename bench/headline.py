@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import tlambda as tl
-from bench import cases, patches, peers
+from bench import cases, inverse, kinds, loops, patches, peers
 from bench.cases import IS_SMALL, PAPER_SIZE, MissingFeature, require
 from bench.revisions import check_source
 from bench.timing import fft_pair, interleaved, table
@@ -105,6 +105,26 @@ def step():
     }
 
 
+@timed("solve, a step on a sphere and a box, n = 24", peer="a NumPy loop")
+def general_step():
+    radius, functions, x0 = loops.sphere_and_box(24)
+    solver = tl.Solver(tl.Sphere(0, radius), tl.Box(0, 1), x0)
+    return {
+        "ours": lambda: solver.step(200),
+        "Peers": lambda: loops.numpy_loop(*functions, x0, 200),
+    }
+
+
+@timed("solve_batch, 200 problems of n = 6", peer="a NumPy loop")
+def general_batch():
+    require("solve_batch")
+    problems = loops.small_problems(200)
+    return {
+        "ours": lambda: loops.solve_small(*problems, workers=1),
+        "Peers": lambda: loops.small_by_numpy(*problems),
+    }
+
+
 @timed("recover, a new 200×1000 matrix", peer="SPAMS")
 def new_matrix():
     problem = tl.problems.gaussian(200, 1000, 20)
@@ -150,6 +170,20 @@ def reconstruction():
     }
 
 
+def blurred():
+    require("reconstruct")
+    image = inverse.image("camera", 32 if IS_SMALL else 64)
+    blur = inverse.blur("box", image.shape)
+    problem = inverse.generated(np.random.default_rng(0), blur, image, 0.01)
+    options = {"basis": tl.Wavelet(), "shape": image.shape}
+    return problem, lambda: tl.reconstruct(blur, problem.b, **options)
+
+
+@timed("reconstruct, a blurred 64² photograph", pairs=True)
+def deblurring():
+    return {"ours": blurred()[1], "Speed": fft_pair(64)}
+
+
 @timed("retrieve_phase, 300 steps at 64²", pairs=True)
 def phase():
     return {"ours": cases.phase_retrieval(64), "Speed": fft_pair(64)}
@@ -184,6 +218,18 @@ def patch_residual():
 def reconstruction_with_noise():
     scan = photograph()
     return scan.error(tl.reconstruct(scan.operator(), scan.samples(), basis=tl.Wavelet()).x)
+
+
+@judged("reconstruct, a blurred photograph, 1% noise: relative error")
+def deblurring_error():
+    problem, deblur = blurred()
+    return problem.error(deblur().x)
+
+
+@judged('solve, TLambda("auto") on four kinds of problem: steps', tolerance=0.1)
+def automatic_lam():
+    require("GAP")  # which came with it
+    return kinds.automatic_steps(1 if IS_SMALL else 4)
 
 
 @judged("retrieve_phase, 3% noise: median relative error", tolerance=0.1)

@@ -2,6 +2,7 @@
 
 import json
 
+import tlambda
 from bench.revisions import RELEASES
 
 _STYLE = """
@@ -31,7 +32,7 @@ _HEADINGS = {
 _MOST_LABELS = 6
 
 
-def finish(folder):
+def finish(folder, head):
     """Leave out what no commit has measured, and give each thumbnail its axes."""
     index = json.loads((folder / "index.json").read_text())
     order = [*_HEADINGS]
@@ -43,8 +44,11 @@ def finish(folder):
     commits = sorted((int(place), commit) for place, commit in index["revision_to_hash"].items())
     for place, commit in commits:
         index["tags"] |= {v: place for v, short in RELEASES.items() if commit.startswith(short)}
+        if commit == head and tlambda.__version__ not in RELEASES:  # It cannot hold its own hash.
+            index["tags"][tlambda.__version__] = place
     names = {place: name for name, place in index["tags"].items()}
-    labelled = sorted({*commits[:: -(-len(commits) // _MOST_LABELS)], commits[-1]})
+    releases = (commit for commit in commits if commit[0] in names)
+    labelled = sorted({*commits[:: -(-len(commits) // _MOST_LABELS)], commits[-1], *releases})
     index["ticks"] = [[place, names.get(place, commit[:7])] for place, commit in labelled]
     (folder / "index.json").write_text(json.dumps(index | {"headings": _HEADINGS}))
 

@@ -41,18 +41,20 @@ def test_verdicts(monkeypatch, name, before, after, verdict):
     assert regressions.row(name, regressions.change(name, "old", "new"))[-1] == verdict
 
 
-def test_the_page_has_no_empty_box(tmp_path):
+def test_the_page_has_no_empty_box_and_names_the_releases(tmp_path, monkeypatch):
+    monkeypatch.setattr(tl, "__version__", "9.0")
     (graphs := tmp_path / "graphs" / "summary").mkdir(parents=True)
     (graphs / "Speed.measured.json").write_text("[[1, null], [2, 4.5]]")
     (graphs / "Speed.skipped.json").write_text("[[1, null]]")
     (tmp_path / "summarygrid.js").touch()
     names = dict.fromkeys(["full.never_run", "Speed.skipped", "Speed.measured"])
-    index = {"benchmarks": names, "tags": {}, "revision_to_hash": {1: "9fed93d0", 2: "abcdef01"}}
+    commits = {1: "9fed93d0", 2: "abcdef01", 3: "bb245df0", 4: "12345678"}
+    index = {"benchmarks": names, "tags": {}, "revision_to_hash": commits}
     (tmp_path / "index.json").write_text(json.dumps(index))
-    page.finish(tmp_path)
+    page.finish(tmp_path, "12345678")
     index = json.loads((tmp_path / "index.json").read_text())
     assert [*index["benchmarks"]] == ["Speed.measured"]
-    assert index["ticks"] == [[1, "0.1.0"], [2, "abcdef0"]]
+    assert index["ticks"] == [[1, "0.1.0"], [2, "abcdef0"], [3, "0.2.0"], [4, "9.0"]]
 
 
 @pytest.mark.parametrize("job", JOBS)

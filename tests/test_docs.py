@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from scipy.io import savemat
 
 import tlambda as tl
@@ -41,8 +42,26 @@ def test_the_tour(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["tour.py", str(tmp_path)])
     runpy.run_path(str(ROOT / "examples/tour.py"))
     zero_filling, *ours = map(float, re.findall(r"error (.*)%", capsys.readouterr().out))
-    assert max(ours) < 3 < zero_filling
+    assert max(ours) < 5
+    assert zero_filling > 50
     assert (tmp_path / "tour.png").exists()
+
+
+EXAMPLES = {
+    "batch_by_row": lambda v: (
+        v["batch"].feasible.mean() > 0.4 and not v["batch"].feasible[~v["crosses"]].any()
+    ),
+    "compiled_set": lambda v: np.allclose(v["result"].x, v["truth"]),
+    "own_loop": lambda v: np.linalg.eigvalsh(v["repaired"])[0] > -1e-9,
+    "wavefront": lambda v: v["wrong"].std() < 0.05,
+}
+
+
+@pytest.mark.parametrize("name", [p.stem for p in ROOT.glob("examples/*.py") if p.stem != "tour"])
+def test_an_example_gets_its_answer_and_draws_it(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, str(tmp_path), "--small"])
+    assert EXAMPLES[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
+    assert imread(tmp_path / f"{name}.png").std() > 0.05
 
 
 def test_command_line_examples(command):

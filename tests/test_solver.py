@@ -2,6 +2,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -154,20 +155,27 @@ def test_a_warm_start_from_a_fixed_point_stops_at_once(problem):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_ctrl_c_stops_an_endless_solve():
-    script = """
+@pytest.mark.parametrize(
+    "call",
+    [
+        "tl.Solver(tl.Sparse(20), tl.Affine(p.op, p.b)).step(steps)",
+        "tl.solve_batch(tl.Ball(9, 1), tl.Box(0, 1), p.x, rtol=0, max_iter=steps, workers=2)",
+    ],
+)
+def test_ctrl_c_stops_an_endless_solve(call):
+    script = f"""
 import signal, tlambda as tl
 signal.signal(signal.SIGINT, signal.default_int_handler)
 p = tl.problems.paper(size=64)
-solver = tl.Solver(tl.Sparse(20), tl.Affine(p.op, p.b))
-solver.step(2)
-print(flush=True)
-solver.step(10**12)
+for steps in (2, 10**12):
+    {call}
+    print(flush=True)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
         try:
             process.stdout.readline()
+            time.sleep(0.2)  # so that it is inside the loop
             process.send_signal(signal.SIGINT)
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
