@@ -1,15 +1,14 @@
 """The one place that sets Numba's options."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.extending import overload, register_jitable
 
 from tlambda._compiling import cache
 from tlambda._compiling.private import find
+from tlambda._compiling.uncompiled import uncompiled
 from tlambda.kernels._linking import HELPER_PIPELINE, KERNEL_PIPELINE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,30 +25,10 @@ _OPTIONS = {"fastmath": {"nsz", "arcp", "contract", "reassoc"}, "error_model": "
 _HELPER_OPTIONS = _OPTIONS | HELPER_PIPELINE
 
 
-def _with_fields(value: Any) -> Any:
-    """`value`, with the fields of its structured arrays as attributes, as Numba has them."""
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(_with_fields, value))
-    is_structured = isinstance(value, np.ndarray) and value.dtype.names
-    return value.view(np.recarray) if is_structured else value
-
-
-def _uncompiled(function: Function) -> Function:
-    """A kernel under NUMBA_DISABLE_JIT=1, behaving as the compiled one does."""
-
-    @functools.wraps(function)
-    def plain(*arguments: Any, **named: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return function(*map(_with_fields, arguments), **named)
-
-    plain.py_func = function  # type: ignore[attr-defined]
-    return cast(Function, plain)
-
-
 def kernel(function: Function) -> Function:
     """Compile for calls from Python or from other compiled code: serial, cached, GIL-free."""
     if numba.config.DISABLE_JIT:
-        return _uncompiled(function)
+        return cast(Function, uncompiled(function))
     dispatcher = numba.njit(nogil=True, **_OPTIONS, **KERNEL_PIPELINE)(function)
     cache.attach(dispatcher)
     return cast(Function, dispatcher)

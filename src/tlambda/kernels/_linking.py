@@ -16,7 +16,7 @@ import numba
 from llvmlite import binding
 
 from tlambda._compiling import levels
-from tlambda._compiling.private import find
+from tlambda._compiling.private import find, has
 from tlambda._compiling.waiting import wait
 from tlambda.kernels._lowering import make_lean
 
@@ -28,6 +28,7 @@ _Library: Any = find(
     *("_finalized", "_ensure_finalized", "_finalize_final_module", "_get_module_for_linking"),
     *("enable_object_caching", "_set_compiled_object", "_get_compiled_object"),
 )
+_helpers: dict[Any, Any] = {}  # by function and types
 
 
 class _Source(_Library or object):  # type: ignore[misc]
@@ -137,7 +138,7 @@ class _Lean(_Compiler or object):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         pipelines = super().define_pipelines()
         for pipeline in pipelines:
-            make_lean(pipeline, self.state.flags)
+            make_lean(pipeline, self.state.flags, self.state.func_id.func)
         return pipelines
 
     def compile_extra(self, function: Any) -> Any:
@@ -157,6 +158,15 @@ class _KernelCompiler(_Lean):
 
 class _HelperCompiler(_Lean):
     library = _Helper
+
+    def compile_extra(self, function: Any) -> Any:
+        """Numba would compile a helper once for kernels that call it, and again for helpers."""
+        key = function, getattr(getattr(self, "state", None), "args", self)
+        if key not in _helpers:
+            _helpers[key] = super().compile_extra(function)
+        elif has(_helpers[key], "_replace", "metadata"):
+            return _helpers[key]._replace(metadata=None)  # which only one may write to
+        return _helpers[key]
 
 
 KERNEL_PIPELINE = {"pipeline_class": _KernelCompiler} if _Compiler else {}

@@ -7,6 +7,8 @@ comes here.
 """
 
 import collections
+import functools
+import inspect
 import operator
 from typing import Any
 
@@ -24,6 +26,8 @@ _Pass: Any = find("core.typed_passes", "NativeLowering", "lowering_class", "_nam
 _Assign = find("core.ir", "Assign")
 _register = find("core.compiler_machinery", "register_pass")
 _FUSING = find("core.typed_passes", "NopythonRewrites")  # of array expressions, which allocate
+_INLINING = find("core.untyped_passes", "InlineClosureLikes")
+_ARITHMETIC = {operator.add, operator.sub, operator.mul, operator.lt, operator.gt, operator.eq}
 IS_POSSIBLE = all((_Lower, _Pass, _Assign, _register))
 
 
@@ -60,17 +64,19 @@ class _LeanLower(_Lower or object):  # type: ignore[misc]
         return self.builder.store(self._as(value, self.typeof(array.name).dtype), entry)
 
     def lower_binop(self, kind: Any, line: Any, symbol: Any) -> Any:
-        """Numba would compile a function for a complex product, with a slow branch for NaN."""
-        sides = line.lhs, line.rhs
-        is_scalar = all(isinstance(self.typeof(side.name), types.Number) for side in sides)
-        if not (symbol is operator.mul and is_scalar and isinstance(kind, types.Complex)):
+        """Numba would type the operation anew, up to four times."""
+        sides, signature = (line.lhs, line.rhs), self.fndesc.calltypes[line]
+        if symbol not in _ARITHMETIC or not all(
+            isinstance(t, types.Number) for t in signature.args
+        ):
             return super().lower_binop(kind, line, symbol)
-        own, code = self.fndesc.calltypes[line].return_type, self.builder
-        factors = [self._as(side, own) for side in sides]
-        a, b, c, d = (code.extract_value(factor, part) for factor in factors for part in (0, 1))
-        product = code.insert_value(factors[0], code.fsub(code.fmul(a, c), code.fmul(b, d)), 0)
-        product = code.insert_value(product, code.fadd(code.fmul(a, d), code.fmul(b, c)), 1)
-        return self.context.cast(code, product, own, kind)
+        own, context = signature.return_type, self.context
+        if symbol is operator.mul and isinstance(own, types.Complex):
+            result = _complex_product(self.builder, *(self._as(side, own) for side in sides))
+        else:
+            emit = context.get_function(*_typed(context.typing_context, symbol, signature.args))
+            result = emit(self.builder, [*map(self._as, sides, signature.args)])
+        return context.cast(self.builder, result, own, kind)
 
     def _as(self, variable: Any, kind: Any) -> Any:
         value = self.loadvar(variable.name)
@@ -98,6 +104,19 @@ class _LeanLower(_Lower or object):  # type: ignore[misc]
         return code.gep(code.extract_value(fields, field("data")), [offset])
 
 
+@functools.cache
+def _typed(typing: Any, symbol: Any, arguments: Any) -> tuple[Any, Any]:
+    function = typing.resolve_value_type(symbol)
+    return function, function.get_call_type(typing, arguments, {})
+
+
+def _complex_product(code: Any, first: Any, second: Any) -> Any:
+    """Numba would compile a function for this, with a slow branch for NaN."""
+    a, b, c, d = (code.extract_value(factor, part) for factor in (first, second) for part in (0, 1))
+    product = code.insert_value(first, code.fsub(code.fmul(a, c), code.fmul(b, d)), 0)
+    return code.insert_value(product, code.fadd(code.fmul(a, d), code.fmul(b, c)), 1)
+
+
 def _is_plain(kind: Any) -> bool:
     if type(kind) is not types.Array or not isinstance(kind.dtype, types.Number):
         return False
@@ -123,13 +142,15 @@ if IS_POSSIBLE:
     _register(mutates_CFG=True, analysis_only=False)(_LeanPass)
 
 
-def make_lean(pipeline: Any, flags: Any) -> None:
+def make_lean(pipeline: Any, flags: Any, function: Any) -> None:
     """Change a pipeline of Numba's passes, unless the code is to be checked or debugged."""
     is_debugged = numba.config.BOUNDSCHECK or numba.config.DEBUGINFO_DEFAULT
     if IS_POSSIBLE and not is_debugged and not getattr(flags, "nrt", True):
+        has_closures = any(map(inspect.iscode, function.__code__.co_consts))
+        needless = (_FUSING,) if has_closures else (_FUSING, _INLINING)
         pipeline.passes = [
             (_LeanPass if step is _Pass else step, text)
             for step, text in pipeline.passes
-            if step is not _FUSING
+            if step not in needless
         ]
         pipeline.finalize()
