@@ -66,9 +66,8 @@ class _LeanLower(_Lower or object):  # type: ignore[misc]
     def lower_binop(self, kind: Any, line: Any, symbol: Any) -> Any:
         """Numba would type the operation anew, up to four times."""
         sides, signature = (line.lhs, line.rhs), self.fndesc.calltypes[line]
-        if symbol not in _ARITHMETIC or not all(
-            isinstance(t, types.Number) for t in signature.args
-        ):
+        is_scalar = all(isinstance(side, types.Number) for side in signature.args)
+        if symbol not in _ARITHMETIC or not is_scalar:
             return super().lower_binop(kind, line, symbol)
         own, context = signature.return_type, self.context
         if symbol is operator.mul and isinstance(own, types.Complex):
