@@ -10,6 +10,7 @@ import scipy.sparse
 import skimage
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+import tlambda as tl
 from bench import measured, scenes
 
 
@@ -96,6 +97,18 @@ def projector(size, degrees):
 def generated(rng, matrix, x, noise):
     b = scenes.noisy(rng, matrix @ x.ravel(), noise)
     return Problem(matrix, b, x.shape, lambda found: measured.relative_error(found, x))
+
+
+def deblurring(size=128):
+    """For the dashboard: a call that deblurs a photograph, and the error of its answer."""
+    problem = generated(
+        np.random.default_rng(0), blur("box", (size, size)), image("camera", size), 0.01
+    )
+
+    def call():
+        return tl.reconstruct(problem.matrix, problem.b, basis=tl.Wavelet(), shape=problem.shape).x
+
+    return call, problem.error(call())
 
 
 def tooth():

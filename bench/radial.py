@@ -1,5 +1,6 @@
 """Multi-coil MRI along spokes, generated and measured."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,7 +20,10 @@ class Spokes:
 
     def reconstruct(self, **options):
         op = tl.NonuniformFourier(self.points, self.maps.shape[1:], norm="ortho")
-        return tl.reconstruct(op, self.data, maps=self.maps, **{"basis": tl.Wavelet(), **options})
+        with warnings.catch_warnings(action="ignore"):  # The heart's crude maps fit poorly.
+            return tl.reconstruct(
+                op, self.data, maps=self.maps, **{"basis": tl.Wavelet(), **options}
+            )
 
 
 def _scaled_error(found, right):
@@ -64,9 +68,15 @@ def heart():
     )
 
 
+def _small_brain():
+    return measured.brain_image().reshape(128, 2, 128, 2).mean(axis=(1, 3))
+
+
 PROBLEMS = {
     "phantom, 128², 40 spokes": lambda: generated(inverse.image("phantom", 128), 40, 0.01),
     "photograph, 128², 32 spokes": lambda: generated(inverse.image("camera", 128), 32, 0.005),
-    "brain, 256², 64 spokes": lambda: generated(measured.brain_image(), 64, 0.01),
+    "brain, 128², 40 spokes": lambda: generated(_small_brain(), 40, 0.01),
+    "noisy brain, 128², 60 spokes": lambda: generated(_small_brain(), 60, 0.05),
     "measured heart, 21 spokes": heart,
 }
+NEED_DATA = list(PROBLEMS)[2:]

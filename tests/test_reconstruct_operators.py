@@ -75,9 +75,10 @@ def test_a_step_on_the_details_follows_the_formula(rng, shape, dtype, name, leve
             radius = thresholds[p] / (1 + sharpness[p] * np.linalg.norm(now, axis=(0, 2)))
             u = (
                 y
-                * (radius / np.maximum(np.linalg.norm(y, axis=(0, 2)), radius / MOST_SHRUNK))[
-                    :, None
-                ]
+                * (
+                    radius
+                    / np.maximum(np.linalg.norm(y, axis=(0, 2)), radius / [1, MOST_SHRUNK][p])
+                )[:, None]
             )
             expected += COARSER_LEVEL**level * np.einsum("bij,bic->cj", bands, y - 2 * u - now)
             normal += COARSER_LEVEL**level * np.einsum("bij,bic->cj", bands, now)

@@ -102,5 +102,7 @@ class WithheldErrors:
         # The last term makes up for λ, as a garrote without it hardly lowers what it keeps.
         least = 0.3 + 0.6 * min(1, density * self._views) + 1.1 * density**3
         for_noise = (least + (2 - least) * share**3) * np.sqrt(noise)
+        # Where the data hold the whole of a noisy image, that much would wipe out its texture.
+        for_noise *= 1 - 0.25 * (min(1, density * self._views) * share) ** 3
         for_texture = min(least, 0.6 * (1 - density)) * np.sqrt(self.power)
         return _in_an_entry(self._fit, self._views, np.maximum(for_noise, for_texture))

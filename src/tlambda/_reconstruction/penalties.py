@@ -15,7 +15,7 @@ from tlambda._types import Array, DType, Shape, as_reals, real_dtype
 from tlambda.kernels._details import merge_axis, relax_details, split_axis
 
 RELAXATION = 1.7
-# Small details keep the rest, so that shading does not turn into steps: Huber's penalty.
+# Where edges are spared, small details keep the rest, or shading would turn into steps.
 MOST_SHRUNK = 0.9
 COARSER_LEVEL = 0.25  # Its details count this much of those of the level before.
 
@@ -94,6 +94,7 @@ class Details:
             np.multiply(bands[1:], 1 - RELAXATION, out=state)
 
     def relax(self, x: Array, thresholds: Array, sharpness: Array) -> Array:
+        most_shrunk = np.where(sharpness > 0, MOST_SHRUNK, 1.0)
         self._analyse(x)
         for bands, state in zip(self._bands, self._states, strict=True):
             relax_details(
@@ -101,8 +102,8 @@ class Details:
                 state,
                 thresholds,
                 sharpness,
+                most_shrunk,
                 RELAXATION,
-                MOST_SHRUNK,
                 self._paired,
                 self._scratch,
             )

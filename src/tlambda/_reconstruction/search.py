@@ -44,7 +44,9 @@ _PATIENCE = 2  # rounds without a gain
 _STRIDE, _LONG_STRIDE = 2.0, 3.0
 # The fitted samples' error over the withheld ones', below which a lower weight changes nothing.
 _INTERPOLATING = 0.15
+# Above this, and while the score stays flat, the weight may still be too high to let a texture in.
 _NOT_YET_COPYING, _FLAT = 0.8, 1.02
+_TAKEN_EFFECT = 0.5  # A weight only falls once this share of the misfit is due to it.
 _AT_REST = 0.04  # what a round may move the answer, over the error that the samples leave open
 
 
@@ -129,8 +131,8 @@ class Search:
         last, idle = self._scores.copy(), np.zeros(len(active))
         while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
             self._advance(active)
-            ratio = self._judge()
-            holds = ratio * self._splitting.settled_share() < _INTERPOLATING
+            ratio, settled = self._judge(), self._splitting.settled_share()
+            holds = ratio * settled < _INTERPOLATING
             self._keep(better := active & (self._scores < _GAIN * to_beat))
             to_beat[better] = self._scores[better]
             progress, last = self._scores / last, np.fmin(self._scores, last)
@@ -138,7 +140,7 @@ class Search:
             idle[(ratio > _NOT_YET_COPYING) & (progress < _FLAT) & (gain == _GAIN)] = 0
             active &= idle < _PATIENCE
             stride = np.where(progress < _LARGE_GAIN, _LONG_STRIDE, _STRIDE)
-            lower = active & ~holds
+            lower = active & ~holds & (settled > _TAKEN_EFFECT)
             self._weights[lower] = np.maximum(self._weights / stride, self._least)[lower]
 
     def _go_down_to_the_least(self, active: Array) -> None:

@@ -55,13 +55,14 @@ def reconstruct(
 ) -> Reconstruction:
     """Estimate a signal that is compressible, and not exactly sparse, from noisy measurements.
 
-    It runs T_λ with shrinkage outside and the measurements inside, while the threshold falls from
-    the signal's peak to a level that it takes from the noise.
+    It alternates between shrinkage and the measurements, while the weight falls from the signal's
+    peak to a level that it takes from the data. Where the answer then misses much more of them than
+    noise explains, there is a warning, and the status is `POOR_FIT`.
 
     Parameters
     ----------
     op
-        A `PartialFourier`, a `Matrix`, or anything that `Matrix` takes.
+        A `PartialFourier`, a `NonuniformFourier`, a `Matrix`, or anything that `Matrix` takes.
     b
         The m measurements, or channels × m. Without `maps` the channels are signals that share one
         support, and `x` is channels × the signal's shape.
@@ -78,8 +79,8 @@ def reconstruct(
     nonneg
         The signal is real and not negative.
     max_iter
-        The most steps: by default 300, or 900 for a matrix that is sparse or ill-conditioned.
-        Noisy data need some tens.
+        The most steps: by default 300 for a `PartialFourier` and 900 for other operators. Noisy
+        data need some tens.
     keep_samples
         Put the measurements back at the end, noise and all, so that Mx = b. With `nonneg` that may
         leave small negative entries.

@@ -17,16 +17,19 @@ from tlambda._operators.nonuniform import NonuniformFourier, Nufft
 from tlambda._operators.toeplitz import Toeplitz
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._types import Array, as_reals
+from tlambda._types import Array, as_reals, complex_dtype
 
 _PROBES = 8
 _ADJOINT_SLACK = 0.05  # A back-projector that interpolates in its own way stays within this.
 _NUFFT_TOLERANCE = 1e-6
+_LONGEST_IN_SINGLE_PRECISION = 512  # axis, whose phases are then good to 1e-4
 _OUTLIER = 4  # times the strongest other frequency
 
 
 class System:
-    """Attributes
+    """What is known of A from its products with a few random vectors, and those products.
+
+    Attributes
     ----------
     spectrum
         The convolution that is nearest to A*A: a blur's transfer function, the density of spokes.
@@ -36,31 +39,31 @@ class System:
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None) -> None:
         self._op, self._model, self._maps, self.gain = op, model, maps, 1.0
-        measurements = op.n_measurements
         self._withheld = np.empty(0, int)
-        views = 1 if maps is None else model.channels
-        rng = np.random.default_rng(0)
-        signs = rng.choice(np.array([-1, 1], model.data_dtype), (_PROBES, views, measurements))
+        # With maps, each channel's part of a back-projection serves as a probe.
+        views, rng = 1 if maps is None else model.channels, np.random.default_rng(0)
+        count = max(2, math.ceil(_PROBES / views))
+        signs = rng.choice(np.array([-1, 1], model.data_dtype), (count, views, op.n_measurements))
         if op._dtype.kind == "c" and model.dtype.kind != "c":
             signs *= rng.choice(np.array([1, 1j]), signs.shape)
-        probes = self.adjoint(signs)
+        probes = self._as_signals(self._adjoint_by_channel(signs))
         self.gain = _scaling.power_of_two(probes)
         probes /= self.gain
-        self._check_adjoint(signs[:1], probes[:1])
-        self._probe = probes[:1].copy()
-        self.spectrum, self.density = _spectrum(probes[:, 0])
-        typical = self.density * max(1, self.spectrum.size / measurements)
+        self._probe = probes[:1].sum(axis=1, keepdims=True)
+        self._check_adjoint(signs[:1], self._probe)
+        spectrum, density = _spectrum(probes)
+        typical = density * max(1, spectrum.size / op.n_measurements)
         self.gain *= math.sqrt(typical)
-        self.spectrum, self.density = self.spectrum / typical, self.density / typical
+        self.spectrum, self.density = spectrum / typical, density / typical
 
     def _check_adjoint(self, signs: Array, probe: Array) -> None:
         """`probe` is A*signs."""
 
     def coverage(self) -> float:
-        """How many equations an unknown has, if weak ones count less: tr(A*A)²/(n·tr((A*A)²))."""
+        """The equations for each unknown, where weak ones count less: tr(A*A)²/(n·tr((A*A)²))."""
         probe = self._probe - self._probe.mean()
-        energy = _scaling.norm(self.forward(probe)) ** 2
-        return float(self.density / energy * _scaling.norm(probe) ** 2) if energy else 1.0
+        response = _scaling.norm(self.forward(probe))
+        return self.density * (_scaling.norm(probe) / response) ** 2 if response else 1.0
 
     def withhold(self, samples: Array) -> None:
         """Leave these out of `normal` from now on."""
@@ -72,11 +75,15 @@ class System:
         return np.asarray(data / self.gain, self._model.data_dtype).reshape(*views.shape[:2], -1)
 
     def adjoint(self, data: Array) -> Array:
+        views = self._adjoint_by_channel(data)
+        if self._maps is not None:
+            views = views.sum(axis=1, keepdims=True)
+        return self._as_signals(views / self.gain)
+
+    def _adjoint_by_channel(self, data: Array) -> Array:
         views = self._adjoint(data.reshape(-1, data.shape[2]))
         views = views.reshape(*data.shape[:2], *self._model.shape)
-        if self._maps is not None:
-            views = (self._maps.conjugate * views).sum(axis=1, keepdims=True)
-        return self._as_signals(views / self.gain)
+        return views if self._maps is None else self._maps.conjugate * views
 
     def normal(self, signals: Array) -> Array:
         """A*A, for the samples that are not withheld."""
@@ -136,9 +143,9 @@ class _NonuniformSystem(System):
 
     def __init__(self, op: NonuniformFourier, model: Model, maps: Maps | None) -> None:
         self._toeplitz = Toeplitz(op.signal_shape)
-        self._nufft = Nufft(
-            op._angles, op.signal_shape, np.dtype(complex), _NUFFT_TOLERANCE, op._gain
-        )
+        is_short = max(op.signal_shape) <= _LONGEST_IN_SINGLE_PRECISION
+        dtype = complex_dtype(model.dtype) if is_short else np.dtype(complex)
+        self._nufft = Nufft(op._angles, op.signal_shape, dtype, _NUFFT_TOLERANCE, op._gain)
         self._transfer: Array | None = None
         super().__init__(op, model, maps)
 
@@ -179,8 +186,9 @@ def _spectrum(probes: Array) -> tuple[Array, float]:
 
     The zero frequency stands apart: with entries of one sign, it may dwarf all others.
     """
-    axes = tuple(range(1, probes.ndim))
-    power = np.mean(np.abs(np.fft.fftn(probes, axes=axes, norm="ortho")) ** 2, axis=0, dtype=float)
+    power = np.zeros(probes.shape[2:])
+    for part in probes.reshape(-1, *power.shape):
+        power += np.abs(np.fft.fftn(part, norm="ortho")) ** 2 / len(probes)
     at_zero = power.flat[0]
     if 0 < _OUTLIER * (others := power.flat[1:].max(initial=0)) < at_zero:
         power.flat[0] = others

@@ -70,8 +70,8 @@ def relax_details(
     state: Array,
     thresholds: Array,
     sharpness: Array,
+    most_shrunk: Array,
     relaxation: float,
-    most_shrunk: float,
     paired: bool,
     scratch: Array,
 ) -> None:
@@ -83,7 +83,7 @@ def relax_details(
     place, and its radius is threshold/(1 + sharpness·‖details‖). `scratch` is 2 × reals.
     """
     alpha, one, size = like(state, relaxation), like(state, 1.0), state.shape[3]
-    before, share, most = scratch[0], scratch[1], like(state, most_shrunk)
+    before, share = scratch[0], scratch[1]
     for p in range(state.shape[1]):
         for i in range(size):
             before[i] = share[i] = 0
@@ -98,6 +98,7 @@ def relax_details(
             _pair_up(before)
             _pair_up(share)
         threshold, sharp = like(state, thresholds[p]), like(state, sharpness[p])
+        most = like(state, most_shrunk[p])
         for i in range(size):
             radius = threshold / (one + sharp * np.sqrt(before[i]))
             share[i] = radius / max(np.sqrt(share[i]), radius / most)
