@@ -19,20 +19,50 @@ def recipes():
     return SimpleNamespace(**names)
 
 
-def draw_mri(figure, run):
-    def titled(name, x):
-        return f"{name}: error {np.linalg.norm(x - run.image) / np.linalg.norm(run.image):.0%}", x
+def show(figure, first, answers, truth, brightest):
+    """`first` is a title and a picture of what was measured, or None."""
+    panels = iter(figure.subplots(1, len(answers) + 1 + (first is not None)))
+    if first is not None:
+        axes = next(panels)
+        axes.imshow(first[1], cmap="gray", extent=(0, 1, 0, 1))
+        axes.set(title=first[0], xticks=[], yticks=[])
+    for axes, (name, x) in zip(panels, (answers | {"the true image": truth}).items(), strict=True):
+        error = np.linalg.norm(x - truth) / np.linalg.norm(truth)
+        axes.imshow(np.abs(x), cmap="gray", vmin=0, vmax=brightest)
+        axes.set(title=f"{name}: error {error:.1%}" if error else name, xticks=[], yticks=[])
 
-    panels = [
+
+def draw_deblurring(figure, run):
+    answers = {"blurred": run.blurred.reshape(run.photo.shape), "reconstruct": run.sharp.x}
+    show(figure, None, answers, run.photo, 1)
+
+
+def draw_mri(figure, run):
+    answers = {"zero filling": run.zero_filled, "reconstruct": run.result.x}
+    show(
+        figure,
         (f"{run.mask.mean():.0%} of k-space, with noise", run.mask),
-        titled("zero filling", run.zero_filled),
-        titled("reconstruct", run.result.x),
-        ("the true image", run.image),
-    ]
-    for axes, (title, x) in zip(figure.subplots(1, 4), panels, strict=True):
-        axes.imshow(np.abs(x * 1.0), cmap="gray", vmin=0, vmax=0.55)
-        axes.set_title(title)
-        axes.set_axis_off()
+        answers,
+        run.image,
+        0.55,
+    )
+
+
+def draw_radial(figure, run):
+    areas = np.pi / 48 * np.maximum(abs(run.k), 0.125)
+    views = np.array([run.radial.adjoint(areas * coil) for coil in run.coils])
+    gridded = (run.maps.conj() * views).sum(axis=0) / (abs(run.maps) ** 2).sum(axis=0)
+    hit = np.histogram2d(run.k.real, run.k.imag, 192)[0] > 0
+    answers = {"gridding": gridded, "reconstruct": run.from_spokes}
+    show(figure, ("24 spokes, 8 coils", hit), answers, run.small, 0.55)
+
+
+def draw_ct(figure, run):
+    views = run.sinogram.reshape(30, -1)
+    ramp = np.fft.irfft(np.fft.rfft(views, 1024) * np.fft.rfftfreq(1024))[:, : views.shape[1]]
+    filtered = np.pi / 30 * (run.projector.T @ ramp.ravel()).reshape(run.body.shape)
+    answers = {"back-projection": filtered, "reconstruct": run.section}
+    show(figure, ("30 views, with noise", views), answers, run.body, 0.55)
 
 
 def draw_nmr(figure, run):
@@ -51,7 +81,11 @@ def draw_nmr(figure, run):
 
 if __name__ == "__main__":
     run = recipes()
-    for name, draw, height in (("mri", draw_mri, 2.95), ("nmr", draw_nmr, 4)):
+    for draw in (draw_deblurring, draw_mri, draw_radial, draw_ct, draw_nmr):
+        name, height = (
+            draw.__name__.removeprefix("draw_"),
+            4 if draw in (draw_deblurring, draw_nmr) else 3.1,
+        )
         figure = Figure((11, height), layout="constrained")
         draw(figure, run)
         figure.savefig(DOCS / "images" / f"{name}.png", dpi=100)

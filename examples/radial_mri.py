@@ -35,7 +35,7 @@ areas = np.pi / (2 * spokes) * np.maximum(abs(k), 0.125)
 views = np.array([op.adjoint(areas * coil) for coil in b])
 gridded = (maps.conj() * views).sum(axis=0) / (abs(maps) ** 2).sum(axis=0)
 
-figure = Figure((11, 2.95), layout="constrained")
+figure = Figure((11, 3.2), layout="constrained")
 trajectory, *panels = figure.subplots(1, 4)
 trajectory.plot(k.imag, k.real, ",")
 trajectory.set(title=f"{spokes} spokes", aspect=1, xticks=[], yticks=[])
