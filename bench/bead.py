@@ -50,6 +50,6 @@ class Bead:
     def by_pyotf(self, steps):
         from pyotf.phaseretrieval import retrieve_phase
 
-        optics = OPTICS | {"zres": OPTICS["zres"] * (FITTED[1] - FITTED[0])}
+        optics = OPTICS | {"zrange": OPTICS["zres"] * (np.array(FITTED) - IN_FOCUS)}
         found = retrieve_phase(self.intensities[FITTED], optics, steps, pupil_tol=0, mse_tol=0)
         return np.fft.ifftshift(found.mag * np.exp(1j * found.phase))

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 import tlambda as tl
+from bench.cases import MissingFeature
 
 RTOL = 1e-8
+SEEDS = range(1000, 1020)  # The rule's constants were chosen on seeds below these.
+LAMS = (0.45, 0.6, 0.8, 0.9, 0.97, 1)
 # Arto Inkala's puzzle of 2012.
 PUZZLE = "800000000003600000070090200050007000000045700000100030001000068008500010090000400"
 
@@ -140,16 +143,28 @@ def score(problems, method):
     return len(steps), float(np.median(steps)) if steps else np.nan
 
 
+def best(scores):
+    """The key of the score that solves most, and among those is quickest."""
+    return min(scores, key=lambda key: (-scores[key][0], scores[key][1]))
+
+
 def automatic_steps(count=4):
-    """For the dashboard: the geometric mean of the steps. A failure counts as all of them."""
-    steps = []
-    for kind in (
-        "the paper's, at 64²",
-        "100×400, s = 28",
-        "100×400, s = 35",
-        "140×200, non-negative",
-    ):
-        for problem in instances(kind, range(1000, 1000 + count)):
-            result = problem.run(tl.TLambda("auto"))
-            steps.append(result.iterations if problem.is_solved(result.x) else problem.max_iter)
-    return float(np.exp(np.mean(np.log(steps))))
+    """For the dashboard: its steps over the best fixed λ's, as a geometric mean over some kinds.
+
+    A failure counts as all the steps that were allowed.
+    """
+    try:
+        automatic = tl.TLambda("auto")
+    except TypeError:
+        raise MissingFeature("TLambda has no automatic λ") from None
+
+    def median_steps(problems, method):
+        runs = ((problem, problem.run(method)) for problem in problems)
+        return np.median([r.iterations if p.is_solved(r.x) else p.max_iter for p, r in runs])
+
+    ratios = []
+    for kind in ("the paper's, at 64²", "100×400, s = 28", "100×400, s = 35"):
+        problems = instances(kind, SEEDS[:count])
+        fixed = min(median_steps(problems, tl.TLambda(lam)) for lam in LAMS)
+        ratios.append(median_steps(problems, automatic) / fixed)
+    return float(np.exp(np.mean(np.log(ratios))))

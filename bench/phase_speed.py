@@ -29,7 +29,7 @@ ROWS = {
     "64², noisy, 8 starts, one thread": (64, 0.03, True, {"starts": 8, "workers": 1}),
     "64², noisy, 8 starts, every core": (64, 0.03, True, {"starts": 8}),
 }
-ROUNDS = 7
+ROUNDS = 11
 
 
 @functools.cache
@@ -64,6 +64,17 @@ def ask(process, seed, name):
     return float(process.stdout.readline())
 
 
+def side_by_side(sources):
+    """By row, the median seconds of the package in each of these folders."""
+    servers, medians = [server(source) for source in sources], {}
+    for name in ROWS:
+        times = [[ask(one, seed, name) for one in servers] for seed in range(1 + ROUNDS)]
+        medians[name] = np.median(times[1:], axis=0)
+    for one in servers:
+        one.communicate()
+    return medians
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", type=Path, metavar="FOLDER")
@@ -73,13 +84,10 @@ def main():
         serve()
         return
     sources = [Path(tl.__file__).parents[1], *filter(None, [options.against])]
-    servers, rows = [server(source) for source in sources], []
-    for name in ROWS:
-        times = [[ask(one, seed, name) for one in servers] for seed in range(1 + ROUNDS)]
-        own, *other = 1e3 * np.median(times[1:], axis=0)
-        rows.append([name, f"{own:.1f}", *(f"{t:.1f} | {t / own:.1f}" for t in other)])
-    for one in servers:
-        one.communicate()
+    rows = [
+        [name, f"{1e3 * own:.1f}", *(f"{1e3 * t:.1f} | {t / own:.1f}" for t in other)]
+        for name, (own, *other) in side_by_side(sources).items()
+    ]
     header = ["retrieval", "ms", *["other version, ms", "speed-up"] * bool(options.against)]
     print(machine(), table(header, rows), sep="\n\n")
 

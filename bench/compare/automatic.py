@@ -8,16 +8,9 @@ from bench.cases import IS_SMALL
 from bench.compare.style import OURS
 from bench.timing import table
 
-# The rule's constants were chosen on seeds below 1,000.
-SEEDS = range(1000, 1001 if IS_SMALL else 1020)
-LAMS = (0.45, 0.6, 0.8, 0.9, 0.97)
+SEEDS, LAMS = kinds.SEEDS[: 1 if IS_SMALL else None], kinds.LAMS[:-1]
 FIXED = {f"λ = {lam}": tl.TLambda(lam) for lam in LAMS} | {"Douglas-Rachford": tl.TLambda(1)}
 TUNED = {"RAAR": (tl.RAAR, (0.65, 0.8, 0.9, 0.97)), "GAP": (tl.GAP, (1.2, 1.5, 1.8, 1.95))}
-
-
-def best(scores):
-    """The name of the score that solves most, and among those is quickest."""
-    return min(scores, key=lambda name: (-scores[name][0], scores[name][1]))
 
 
 def cell(score):
@@ -32,8 +25,8 @@ def compared(kind):
     row = [kind, *map(cell, scores.values())]
     for name, (family, values) in TUNED.items():
         tried = {value: kinds.score(problems, family(value)) for value in values}
-        scores[f"best {name}"] = score = tried[best(tried)]
-        row.append(cell(score) + f" ({best(tried)})" * bool(score[0]))
+        scores[f"best {name}"] = score = tried[kinds.best(tried)]
+        row.append(cell(score) + f" ({kinds.best(tried)})" * bool(score[0]))
     return scores, row
 
 

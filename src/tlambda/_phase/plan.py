@@ -28,6 +28,7 @@ from tlambda._sets.sparse import Sparse
 from tlambda._types import Array, DType, single_dtype
 
 _STEPS, _STEPS_WITH_SHRINKWRAP, _STEPS_WITH_OPERATOR, _STEPS_WITH_GOAL = 1000, 2000, 3000, 50_000
+_PATIENCE = 400  # Near the limit, half the starts need 150 steps, and a tenth are trapped for good.
 _ROUGH = 1e-3  # a misfit beside which the rounding of single precision is nothing
 
 
@@ -45,6 +46,7 @@ class Plan:
     goal: float | None
     max_iter: int
     restart: int
+    patience: int  # steps without a closer pair after which a random start is drawn anew, or 0
     shrinkwrap: Shrinkwrap | None
     shrinking_steps: int  # over which its threshold and its blur fall
     callback: Callable[[Any], object] | None
@@ -117,6 +119,7 @@ def checked_plan(
         goal=goal,
         max_iter=max_iter,
         restart=restart,
+        patience=0 if model.is_pattern or method not in (None, TLambda("auto")) else _PATIENCE,
         shrinkwrap=shrinkwrap,
         shrinking_steps=period,
         callback=None if callback is None else _one_at_a_time(callback),

@@ -54,8 +54,8 @@ def retrieve_phase(
         Usually a `Support` or a `Sparse`; any set, or object with ``project(x)``, will do. Without
         one, the search for a Fourier pattern shrinkwraps from `autocorrelation_support`.
     method
-        One method, or pairs of a method and its steps, which repeat until `max_iter`. The default is
-        ``TLambda("auto")`` with an `op`. For a Fourier pattern it depends on the constraint.
+        One method, or pairs of a method and its steps, which repeat until `max_iter`. With an `op`,
+        the default is ``TLambda("auto")``. For a Fourier pattern it depends on the constraint.
     x0
         The signal from which the first start begins. Any others are random.
     starts, seed
@@ -63,7 +63,7 @@ def retrieve_phase(
         same seed gives the same starts whatever `workers` is.
     goal
         End a run once more than this share of the power of the image with the measured
-        magnitudes lies on the support. It needs a Fourier pattern, and a `Support` or a `Sparse`.
+        magnitudes lies on the support. For a Fourier pattern, on a `Support` or a `Sparse`.
     max_iter
         The most steps of each start: by default 1,000, 2,000 with shrinkwrap, 3,000 with an `op`,
         those of a sequence of methods, or 50,000 with a goal.

@@ -22,6 +22,7 @@ from tlambda._sets.sparse import Sparse
 from tlambda._types import Array, as_reals
 
 _ALL_BUT_FITS = 1e-5  # a relative misfit that single precision still resolves
+_STEPS_A_CHECK, _CLOSER = 100, 0.8  # for traps, and the share of a gap that counts as news
 _FAINT = 1e-3  # of the peak: pixels below it do not count as unknowns
 
 
@@ -65,7 +66,9 @@ class Search:
         self._closest_constraint = plan.constraint
         self._winner: Candidate | None = None
         self._begin_attempt()
+        self._news, self._last_news = math.inf, 0.0  # the last much closer pair: its gap and step
         if start == 0 and plan.x0 is not None:
+            self._last_news = math.inf  # The caller's own start is never given up.
             first = plan.model.point(plan.x0.astype(plan.search_dtype, copy=False))
         else:
             first = self._random_start()
@@ -122,6 +125,8 @@ class Search:
         most = 1 if plan.callback else self._patience - age
         if self._wrap and not self._all_but_fits:
             most = min(most, self._wrap.steps_to_update(age))
+        if plan.patience:
+            most = min(most, _STEPS_A_CHECK - done % _STEPS_A_CHECK)
         schedule, closest = plan.closing if self._all_but_fits else plan.schedule, walk.least_apart
         walk.take(schedule, most, plan.max_iter, self._limits())
         self._iterations = walk.steps
@@ -171,6 +176,8 @@ class Search:
         walk, wrap, age = self._walk, self._wrap, self._iterations - self._born
         if age == self._patience:
             self._restart()
+        elif self._plan.patience and self._iterations % _STEPS_A_CHECK == 0:
+            self._leave_a_trap()
         elif (
             wrap
             and not self._all_but_fits
@@ -179,6 +186,15 @@ class Search:
             self._constraint = Support(wrap.mask, **self._constraint._arguments()[1])
             walk.use(self._sets())
             walk.forget_closest()
+
+    def _leave_a_trap(self) -> None:
+        """The automatic λ still knows its closest pair afterwards, and will polish that."""
+        walk = self._walk
+        if walk.least_apart < _CLOSER * self._news:
+            self._news, self._last_news = walk.least_apart, max(self._last_news, self._iterations)
+        is_trapped = self._iterations - self._last_news >= self._plan.patience
+        if is_trapped and walk.is_searching and not self._all_but_fits:
+            walk.x[...], self._last_news = self._random_start(), self._iterations
 
     def _is_asked_to_stop(self, callback: Callable[[Snapshot], object]) -> bool:
         snapshot = Snapshot(self._plan, self._walk.image, self._constraint)

@@ -51,7 +51,7 @@ class Walk:
         self._choose = Bound(follow_table, HOOK, (self._outlooks, self._table))
         self._look = Bound(keep_closest, HOOK, (self._outlooks, *images))
         self._loop = Loop(step, _BY_TABLE)
-        self._loop.run["steps"], self._loop.run["apart"] = self.steps, math.inf
+        self._loop.run.steps = self.steps
         self._begin_method()
 
     def _bind(self, shape: tuple[int, ...]) -> list[Any]:
@@ -65,14 +65,18 @@ class Walk:
     def _begin_method(self) -> None:
         loop, run = self._loop, self._loop.run
         loop.use(self._automatic[0] if self._automatic else _BY_TABLE)
-        self._outlook["rule"] = run["look"]
-        run["choose"], run["look"] = self._choose.handle, self._look.handle
+        self._outlook["rule"] = run.look
+        run.choose, run.look = self._choose.handle, self._look.handle
 
     least_rtol = property(lambda self: self._binder.rtol)
-    change = property(lambda self: float(self._loop.run["change"]))
-    apart = property(lambda self: self._loop.run["apart"])
+    change = property(lambda self: self._loop.run.change)
+    apart = property(lambda self: self._outlook["apart"])
     least_apart = property(lambda self: self._outlook["closest"])
     share = property(lambda self: self._outlook["share"])
+
+    @property
+    def is_searching(self) -> bool:
+        return self._loop.rule is None or not self._loop.rule["is_polishing"][0]
 
     def take(self, schedule: Schedule, most: int, last_step: int, limits: Limits) -> None:
         """Take at least one step. Never goes past a look at which one of the limits is passed."""
@@ -81,7 +85,7 @@ class Walk:
             self._automatic = automatic
             self._begin_method()
         run, outlook, (rtol, goal, near) = self._loop.run, self._outlook, limits
-        run["last_step"] = last_step = min(end, last_step) if automatic else last_step
+        run.last_step = last_step = min(end, last_step) if automatic else last_step
         count = min(most, self._most_steps, last_step - self.steps)
         if not automatic:
             count = len(table := schedule.table(self.steps)[:count])
@@ -90,7 +94,7 @@ class Walk:
         outlook["goal"], outlook["near"] = goal, near
         began, before = time.perf_counter(), self.steps
         self.status = self._loop.take(count, 0.0, rtol)
-        self.steps, seconds = int(run["steps"]), max(time.perf_counter() - began, 1e-5)
+        self.steps, seconds = run.steps, max(time.perf_counter() - began, 1e-5)
         self._most_steps = 1 + int((self.steps - before) * _CALL_SECONDS / seconds)
 
     def use(self, sets: tuple[Any, Any]) -> None:
@@ -120,7 +124,7 @@ class Walk:
             fine = complex_dtype(dtype) if self.x.dtype.kind == "c" else real_dtype(dtype)
             self._set_up(self.x.astype(fine), self.image, self.closest)
             self._loop.restore(state)
-            self._loop.run["change"], self._loop.run["apart"] = run["change"], run["apart"]
+            self._loop.run.change = run.change
 
     def gap(self) -> float:
         """‖T₁y − y‖ at y = T₂x."""

@@ -153,12 +153,16 @@ class FourierMagnitude(Set):
         own = OwnTransform(grid)
         reals, plans = own.transform.reals, tuple(plan.handle for plan in own.transform.plans)
         if repacking := own.transform.repacking:
-            impose = Bound(impose_on_packed, repacking[:1], (repacking[1:], targets, free_factor))
+            spectra, *others, spare, real_spare = repacking
+            # As integers, pairs of single precision are reversed by vector instructions.
+            entry = np.int64 if dtype == np.float32 else spectra.dtype
+            parameters = (*others, spare.view(entry), real_spare), targets, free_factor
+            impose = Bound(impose_on_packed, (spectra.view(entry),), parameters)
         else:
             impose = Bound(impose_on_spectrum, (reals,), (targets.ravel(), free_factor))
         rows = real_points(shape, dtype)[0].reshape(math.prod(shape[:-1]), -1)
-        parameters = reals.reshape(len(rows), -1), plans, impose.handle
-        return Bound(through_spectrum, (rows, rows), parameters, keeps=(own, impose))
+        padded = reals.reshape(len(rows), -1)
+        return Bound(through_spectrum, (rows, rows), (padded, plans, impose.handle), (own, impose))
 
 
 def _symmetric(sizes: Array, known: Array) -> Array:

@@ -12,6 +12,7 @@ from tlambda.kernels._scalars import like
 from tlambda.kernels._vectors import copy
 
 _PAUSED = int(Status.STOPPED)
+_STEPS_A_TEST = 4 * STEPS_A_LOOK  # of convergence, whose sums take a fifth of a step
 
 OUTLOOK = np.dtype(
     [
@@ -19,10 +20,11 @@ OUTLOOK = np.dtype(
         ("count", np.int64),  # of the steps in it
         ("rule", np.int64),  # the handle that chooses λ, or 0 to follow the table
         ("goal", float),  # The call ends when `share` is above this,
-        ("near", float),  # or ‖a − y‖ below this.
+        ("near", float),  # or `apart` below this.
         ("gain", float),  # brings y near unit size
         ("share", float),  # of y's power, where a is not zero
-        ("closest", float),  # the least ‖a − y‖ so far
+        ("apart", float),  # ‖a − y‖
+        ("closest", float),  # the least of those so far
     ]
 )
 
@@ -35,34 +37,40 @@ def follow_table(runs: Array, outlooks: Array, table: Array) -> None:
     if not outlook.rule:
         row = table[k]
         run.c1, run.c2, run.c3, run.c4, run.c5 = row[0], row[1], row[2], row[3], row[4]
-    is_due = (run.steps + 1) % STEPS_A_LOOK == 0
-    run.measures = ANGLE if is_due else NORMS if k + 1 == outlook.count else NOTHING
+    step = run.steps + 1
+    if outlook.rule and step % STEPS_A_LOOK == 0:
+        run.measures = ANGLE
+    else:  # A call may be the last, and the result tells its change.
+        run.measures = NORMS if step % _STEPS_A_TEST == 0 or k + 1 == outlook.count else NOTHING
 
 
 @helper
-def _share(y: Array, a: Array, gain: float) -> float:
-    zero = inside = total = like(y, 0.0)
-    scale = like(y, gain)
+def _compare(outlooks: Array, y: Array, a: Array) -> None:
+    outlook, zero, gain = outlooks[0], like(y, 0.0), like(y, outlooks[0].gain)
+    inside = total = apart = zero
     for i in range(y.size):
-        value = scale * y[i]
+        value, off = gain * y[i], gain * (a[i] - y[i])
         inside += value * value if a[i] != 0 else zero
         total += value * value
-    return inside / total if total > 0 else zero
+        apart += off * off
+    outlook.share = inside / total if total > 0 else zero
+    outlook.apart = np.sqrt(np.float64(apart)) / outlook.gain
 
 
 @addressable
 def keep_closest(runs: Array, outlooks: Array, y: Array, a: Array, closest: Array) -> None:
     """The `look` hook. Where a call happens to end makes no difference to the run."""
     run, outlook = runs[0], outlooks[0]
-    if run.measures != ANGLE and run.steps < run.last_step:
+    if run.measures == NORMS and run.steps % _STEPS_A_TEST and run.steps < run.last_step:
         run.status = GOING_ON
     if outlook.rule:
         call(outlook.rule, (runs,))
-    if run.steps % STEPS_A_LOOK:
-        return
-    if run.apart < outlook.closest:
-        outlook.closest = run.apart
-        copy(y, closest)
-    outlook.share = _share(y, a, outlook.gain) if outlook.goal < 1 else 0.0
-    if run.status == GOING_ON and (outlook.share > outlook.goal or run.apart < outlook.near):
-        run.status = _PAUSED
+    if run.steps % STEPS_A_LOOK == 0:
+        _compare(outlooks, y, a)
+        if outlook.apart < outlook.closest:
+            outlook.closest = outlook.apart
+            copy(y, closest)
+        if run.status == GOING_ON and (
+            outlook.share > outlook.goal or outlook.apart < outlook.near
+        ):
+            run.status = _PAUSED
