@@ -40,7 +40,8 @@ def is_poor_fit(data: Array, misfit: Array, has_basis: bool) -> Array:
 
     allowed = np.full(rows.size, _CONCENTRATED if has_basis else _CONCENTRATED_PEAKS)
     if data.dtype.kind != "c":  # They may be counts, whose noise has a power like their own size.
-        counting = _BEYOND_COUNTING * strong_share(strength)
+        are_positive = data[rows].sum(axis=(1, 2)) > np.abs(data[rows]).sum(axis=(1, 2)) / 2
+        counting = _BEYOND_COUNTING * strong_share(strength) * are_positive
         allowed = np.maximum(allowed, np.maximum(counting, _CONCENTRATED_REALS))
     alike = np.abs(np.vecdot(misfit[..., :-1], misfit[..., 1:])).sum(axis=1) / power.sum(axis=1)
     is_poor[rows] = (strong_share(power) > allowed) | (alike > _CORRELATED)

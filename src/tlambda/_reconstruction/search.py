@@ -35,7 +35,7 @@ _PLAINLY_MOVING = 0.05
 # Withheld samples do not show how much noise the answer has copied from the others. So this
 # share of the amount by which those fit better counts against a weight.
 _COST_OF_COPYING = 0.08
-# Factors on that score: a gain, one that is worth more steps at the same weight, and one that
+# Factors on that score: a gain, one that is worth more sharpening, and one that
 # shows the best weight to be far off.
 _GAIN, _STEADY_GAIN, _LARGE_GAIN = 0.995, 0.95, 0.7
 # Sharpening turns texture into patches, so it must gain this, over the root of the samples.
@@ -43,11 +43,11 @@ _BY_CHANCE = 0.8
 _PATIENCE = 2  # rounds without a gain
 _STRIDE, _LONG_STRIDE = 2.0, 3.0
 # The fitted samples' error over the withheld ones', below which a lower weight changes nothing.
-_INTERPOLATING = 0.15
+_INTERPOLATING = 0.1
 # Above this, and while the score stays flat, the weight may still be too high to let a texture in.
 _NOT_YET_COPYING, _FLAT = 0.8, 1.02
 _TAKEN_EFFECT = 0.5  # A weight only falls once this share of the misfit is due to it.
-_AT_REST = 0.04  # what a round may move the answer, over the error that the samples leave open
+_AT_REST = 0.015  # what a round may move the answer, over the error that the samples leave open
 
 
 class Search:
@@ -81,19 +81,19 @@ class Search:
 
     def solve(self, given: Array | None, abandoned: threading.Event) -> Columns:
         """Each problem's "x", "weight", "status" and "iterations"."""
-        self._abandoned, everyone = abandoned, np.ones(len(self._data), bool)
+        self._abandoned = abandoned
         if given is not None:
             self._least = np.where(given > 0, given, self._least)
         if given is None and self._withheld.size:
-            self._look_for_gains(everyone, self._scores.copy(), _GAIN)
+            self._look_for_gains(self._scores.copy(), is_sharp=False)
         else:
-            self._go_down_to_the_least(everyone)
+            self._go_down_to_the_least()
         self._go_back()
         if self._withheld.size:  # Sparing the edges found so far may find the rest.
             self._splitting.forget_directions()
             self._splitting.sharpness[:] = 1 / (_FAINT_EDGE * self._contrast)
             chance = _BY_CHANCE / math.sqrt(self._withheld.size)
-            self._look_for_gains(everyone, (1 - chance) * self._scores, _STEADY_GAIN)
+            self._look_for_gains((1 - chance) * self._scores, is_sharp=True)
             self._go_back()
         return self._finish()
 
@@ -127,23 +127,33 @@ class Search:
         self._scores[:] = withheld + _COST_OF_COPYING * (withheld - fitted)
         return np.asarray(fitted / withheld)
 
-    def _look_for_gains(self, active: Array, to_beat: Array, gain: float) -> None:
-        last, idle = self._scores.copy(), np.zeros(len(active))
+    def _look_for_gains(self, to_beat: Array, *, is_sharp: bool) -> None:
+        """Lower the weights while the scores fall, and keep each state that beats its mark."""
+        last, idle, active = (
+            self._scores.copy(),
+            np.zeros(len(to_beat)),
+            np.ones(len(to_beat), bool),
+        )
         while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
             self._advance(active)
             ratio, settled = self._judge(), self._splitting.settled_share()
-            holds = ratio * settled < _INTERPOLATING
             self._keep(better := active & (self._scores < _GAIN * to_beat))
             to_beat[better] = self._scores[better]
             progress, last = self._scores / last, np.fmin(self._scores, last)
-            idle = np.where(progress < np.where(holds, _STEADY_GAIN, gain), 0, idle + 1)
-            idle[(ratio > _NOT_YET_COPYING) & (progress < _FLAT) & (gain == _GAIN)] = 0
+            is_due, is_low_enough = settled > _TAKEN_EFFECT, ratio * settled < _INTERPOLATING
+            if is_sharp:
+                gains = progress < _STEADY_GAIN
+            else:
+                gains = progress < np.where(ratio > _NOT_YET_COPYING, _FLAT, _GAIN)
+                active &= ~(is_due & is_low_enough)
+            idle = np.where(gains, 0, idle + 1)
             active &= idle < _PATIENCE
             stride = np.where(progress < _LARGE_GAIN, _LONG_STRIDE, _STRIDE)
-            lower = active & ~holds & (settled > _TAKEN_EFFECT)
+            lower = active & is_due & ~is_low_enough
             self._weights[lower] = np.maximum(self._weights / stride, self._least)[lower]
 
-    def _go_down_to_the_least(self, active: Array) -> None:
+    def _go_down_to_the_least(self) -> None:
+        active = np.ones(len(self._data), bool)
         while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
             np.maximum(self._weights, self._least, out=self._weights)
             self._advance(active)
