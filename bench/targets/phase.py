@@ -50,13 +50,12 @@ def bead():
         "pyotf": lambda: data.by_pyotf(_STEPS // 4),
     }
     step = {name: t / steps.get(name, _STEPS) for name, t in interleaved(calls, 5).items()}
-    errors = [data.error(pupil) for pupil in (result.x, data.by_scipy(result.iterations))]
+    ours, converged = map(data.error, (result.x, data.by_scipy(result.iterations)))
     return [
-        at_most(
-            "error on withheld planes ÷ that of as many alternations", errors[0] / errors[1], 1
-        ),
-        figure("that error", errors[0]),
-        figure("the same ÷ that of 100 alternations", errors[0] / data.error(data.by_scipy(100))),
+        at_most("error on withheld planes, in %", 100 * ours, 100 * converged),
+        ["in full: ours", f"{ours:.5f}", "", ""],
+        [f"alternating projections, {result.iterations} steps", f"{converged:.5f}", "", ""],
+        ["alternating projections, 100 steps", f"{data.error(data.by_scipy(100)):.5f}", "", ""],
         at_most("a step ÷ a scipy.fft loop's", step["ours"] / step["scipy"], 0.5),
         figure("the same, both in single precision", step["ours"] / step["single scipy"]),
         figure("the same, both in double precision", step["double"] / step["scipy"]),

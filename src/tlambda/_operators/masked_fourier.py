@@ -52,7 +52,7 @@ class MaskedFourier(Operator):
         self._tables: dict[DType, tuple[Array, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {"norm": self._norm, "inverse": self._inverse}
+        options: dict[str, Any] = {"norm": self._norm, "inverse": self._inverse}
         return functools.partial(MaskedFourier, **options), (self._masks,)
 
     def __repr__(self) -> str:

@@ -259,7 +259,7 @@ def _degrees_of_freedom(
     is_bright = moduli > _FAINT * moduli.max()
     is_real |= x.dtype.kind != "c"
     if type(constraint) in (Support, Sparse) or not is_bright.any():
-        return np.count_nonzero(is_bright) * (1 if is_real else 2)
+        return int(np.count_nonzero(is_bright)) * (1 if is_real else 2)
     size, nudge = _FAINT * moduli.max() / 10, np.zeros_like(x)
     signs = as_reals(nudge.reshape(-1))
     signs[...] = rng.choice([-1, 1], signs.size)

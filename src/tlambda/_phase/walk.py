@@ -39,7 +39,8 @@ class Walk:
         self.forget_closest()
 
     def _set_up(self, x: Array, image: Array, closest: Array) -> None:
-        self._binder, self._bound = Binder(x.dtype), [(None, None)] * 2
+        self._binder = Binder(x.dtype)
+        self._bound: list[tuple[Any, Any]] = [(None, None)] * 2
         self._step = step = TwoSets(*self._bind(x.shape), x.shape, x.dtype)
         self.x, self.image, other = step.x, step.y, step.a
         if self._is_swapped:
@@ -54,13 +55,13 @@ class Walk:
         self._loop.run.steps = self.steps
         self._begin_method()
 
-    def _bind(self, shape: tuple[int, ...]) -> list[Any]:
+    def _bind(self, shape: tuple[int, ...]) -> tuple[Bound, Bound]:
         """The maps of both sets, of which one is mostly the same as before."""
         self._bound = [
             (new, bound if new is old else self._binder.bind("constraint", new, shape))
             for new, (old, bound) in zip(self._sets, self._bound, strict=True)
         ]
-        return [bound for _, bound in self._bound]
+        return self._bound[0][1], self._bound[1][1]
 
     def _begin_method(self) -> None:
         loop, run = self._loop, self._loop.run

@@ -34,8 +34,8 @@ class Range(Set):
 
     def __init__(self, op: Any) -> None:
         self._op = as_operator(op)
-        is_stack = isinstance(self._op, MaskedFourier)
-        self._shape = self._op._data_shape if is_stack else (self._op.n_measurements,)
+        op = self._op
+        self._shape = op._data_shape if isinstance(op, MaskedFourier) else (op.n_measurements,)
         self._bases: dict[DType, Array] = {}
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:

@@ -20,8 +20,10 @@ _LEAST_GREED = 0.5
 _PROGRESS = 0.85  # A gap that falls to this share of its mark has made progress at any angle.
 _MARK_CREEP = 1.01  # so that one lucky dip does not set the mark for good
 _ROUNDING = 1e-6  # A normal that is so much shorter than the gap has no direction.
-# A gap that has stayed within this share for half the run belongs to an iterate that only drifts.
-_STEADY, _FEWEST_STEADY_STEPS = 0.005, 50
+# Half a run without news is worth a trial of the polish. A gap that moves by this share is news;
+# but once it has fallen so deep that it is likely to be noise, only a smaller one is.
+_NEWS, _FEWEST_DULL_STEPS, _DEEP = 0.005, 50, 0.003
+_FEWEST_TRIAL_STEPS = 200
 # The end of a run is kept for polishing: a share of it, or twice that up to so many steps.
 _RESERVED_SHARE, _RESERVED_STEPS, _SHORTEST_POLISHED = 0.2, 40, 20
 _CONVERGING_GREED, _CONVERGING_GAP = 0.28, 1.5  # A run that is converging is left alone.
@@ -38,8 +40,9 @@ RULE = np.dtype(
         ("greed", float),
         ("mark", float),  # the gap against which progress is counted
         ("closest", float),  # the gap of the pair that is kept
-        ("level", float),  # at which the gap has been since `level_step`
-        ("level_step", np.int64),
+        ("noise", float),  # a gap below which to suspect it
+        ("news", float),  # the gap at `news_step`
+        ("news_step", np.int64),
         ("last_step", np.int64),  # of the run for which `reserve` holds
         ("reserve", float),
         ("is_polishing", np.int64),
@@ -72,9 +75,8 @@ def _read_angle(runs: Array, rules: Array) -> None:
 
 
 @helper
-def _search(runs: Array, rules: Array) -> bool:
-    """Set λ, and return whether it is time to polish instead."""
-    run, rule, gap = runs[0], rules[0], runs[0].apart
+def _search(runs: Array, rules: Array) -> None:
+    rule, gap = rules[0], runs[0].apart
     _read_angle(runs, rules)
     # At small angles, half of what these steps would gain on two subspaces is progress.
     possible = STEPS_A_LOOK * rule.sine * (rule.greed + rule.sine / 2)
@@ -85,13 +87,32 @@ def _search(runs: Array, rules: Array) -> bool:
         rule.mark = np.fmin(gap, _MARK_CREEP * rule.mark)
     rule.lam = (1 - rule.greed * rule.sine) / (1 + rule.greed * rule.sine)
 
-    if abs(gap - rule.level) > _STEADY * gap:
-        rule.level, rule.level_step = gap, rule.steps
-    steady_steps = rule.steps - rule.level_step
-    if steady_steps >= _FEWEST_STEADY_STEPS and steady_steps >= rule.level_step:
+
+@helper
+def _is_late(runs: Array, rules: Array) -> bool:
+    return runs[0].last_step - runs[0].steps <= rules[0].reserve
+
+
+@helper
+def _search_is_over(runs: Array, rules: Array) -> bool:
+    rule, gap = rules[0], runs[0].apart
+    if rule.steps == STEPS_A_LOOK:  # A far start, or sets far from zero, would spoil either alone.
+        rule.noise = _DEEP * np.fmin(gap, runs[0].answer_size)
+    if gap < (1 - _NEWS) * rule.news or (gap > (1 + _NEWS) * rule.news and rule.news > rule.noise):
+        rule.news, rule.news_step = gap, rule.steps
+    dull_steps = rule.steps - rule.news_step
+    if dull_steps >= _FEWEST_DULL_STEPS and dull_steps >= rule.news_step:
         return True
     is_converging = rule.greed > _CONVERGING_GREED and gap < _CONVERGING_GAP * rule.closest
-    return run.last_step - run.steps <= rule.reserve and not is_converging
+    return _is_late(runs, rules) and not is_converging
+
+
+@helper
+def _trial_has_failed(runs: Array, rules: Array) -> bool:
+    """A polish that is slow to settle may have met a small angle, and no gap at all."""
+    rule = rules[0]
+    is_slow = rule.steps > 4 * rule.news_step + _FEWEST_TRIAL_STEPS
+    return is_slow and runs[0].status != CONVERGED and not _is_late(runs, rules)
 
 
 @helper
@@ -104,6 +125,20 @@ def _rung_is_over(runs: Array, rules: Array) -> bool:
     # On convex sets the change never rises. On others this λ is too large to settle.
     is_restless = run.change > rule.change and rule.steps > rule.rung_first + 2 * STEPS_A_LOOK
     return is_restless or rule.steps >= rule.rung_last
+
+
+@helper
+def _needs_new_rung(runs: Array, rules: Array) -> bool:
+    """Take in a step whose angle was measured."""
+    rule = rules[0]
+    if rule.is_polishing:
+        if not _trial_has_failed(runs, rules):
+            return _rung_is_over(runs, rules)
+        rule.is_polishing, rule.greed, rule.mark, rule.news = 0, _MOST_GREED, np.inf, np.inf
+    if runs[0].status == CONVERGED:
+        return False
+    _search(runs, rules)
+    return _search_is_over(runs, rules)
 
 
 @helper
@@ -125,7 +160,7 @@ def choose_lam(runs: Array, rules: Array, keep: int, go_back: int) -> None:
     run, rule = runs[0], rules[0]
     if rule.steps == 0:
         rule.lam, rule.sine, rule.greed = run.c5, _FIRST_SINE, _MOST_GREED
-        rule.mark = rule.closest = np.inf
+        rule.mark = rule.closest = rule.news = np.inf
     rule.steps += 1
     if rule.last_step != run.last_step:
         _plan_run(runs, rules)
@@ -134,10 +169,7 @@ def choose_lam(runs: Array, rules: Array, keep: int, go_back: int) -> None:
         if run.apart < rule.closest:
             rule.closest = run.apart
             call(keep, (runs,))
-        if rule.is_polishing:
-            moves_on = _rung_is_over(runs, rules)
-        else:
-            moves_on = run.status != CONVERGED and _search(runs, rules)
+        moves_on = _needs_new_rung(runs, rules)
         rule.change = run.change
         if moves_on and run.steps < run.last_step:
             _begin_rung(runs, rules)
