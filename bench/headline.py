@@ -171,17 +171,14 @@ def reconstruction():
 
 
 def blurred():
+    """The call that deblurs a photograph, and its error."""
     require("reconstruct")
-    image = inverse.image("camera", 32 if IS_SMALL else 64)
-    blur = inverse.blur("box", image.shape)
-    problem = inverse.generated(np.random.default_rng(0), blur, image, 0.01)
-    options = {"basis": tl.Wavelet(), "shape": image.shape}
-    return problem, lambda: tl.reconstruct(blur, problem.b, **options)
+    return inverse.deblurring(size=32 if IS_SMALL else 64)
 
 
 @timed("reconstruct, a blurred 64² photograph", pairs=True)
 def deblurring():
-    return {"ours": blurred()[1], "Speed": fft_pair(64)}
+    return {"ours": blurred()[0], "Speed": fft_pair(64)}
 
 
 @timed("retrieve_phase, 300 steps at 64²", pairs=True)
@@ -222,8 +219,7 @@ def reconstruction_with_noise():
 
 @judged("reconstruct, a blurred photograph, 1% noise: relative error")
 def deblurring_error():
-    problem, deblur = blurred()
-    return problem.error(deblur().x)
+    return blurred()[1]
 
 
 @judged('solve, TLambda("auto") on four kinds of problem: steps', tolerance=0.1)

@@ -51,6 +51,15 @@ def test_its_exception_reaches_the_caller_and_spares_other_rows(rng):
     assert_close(np.linalg.norm(found.x[::2], axis=(1, 2)), [1, 2])
 
 
+def test_many_failing_rows_leave_no_row_unsolved(rng):
+    fails = np.arange(400) % 8 == 0
+    own = tl.CompiledSet(onto_sphere, np.zeros((3, 4)), tl.ByRow(np.where(fails, -1.0, 1.0)))
+    with pytest.warns(UserWarning, match="50 of 400 rows"):
+        found = tl.solve_batch(own, tl.Box(0, 1), rng.random((400, 3, 4)), workers=1)
+    assert np.array_equal(found.converged, ~fails)
+    assert np.array_equal(found.feasible, ~fails)
+
+
 def test_a_function_may_overwrite_x_and_must_write_out():
     @numba.njit
     def careless(x, out, writes):
@@ -117,5 +126,7 @@ def test_a_c_function(tmp_path, rng):
         assert own.project(np.float32([0, 1])).tolist() == [0.5, 1]
     rows = tl.solve_batch(tl.CompiledSet(function, tl.ByRow([0.1, 0.3])), ball, np.zeros((2, 1)))
     assert_close(rows.x, [[0.1], [0.3]])
+    with pytest.raises(TypeError, match="cannot be pickled"):
+        pickle.dumps(own)
     with pytest.raises(RuntimeError, match="did not return 0"):
         tl.solve(tl.CompiledSet(function, 101.0), ball, x0)

@@ -53,6 +53,9 @@ EXAMPLES = {
     ),
     "compiled_set": lambda v: np.allclose(v["result"].x, v["truth"]),
     "own_loop": lambda v: np.linalg.eigvalsh(v["repaired"])[0] > -1e-9,
+    "radial_mri": lambda v: (
+        np.linalg.norm(v["result"].x - v["image"]) < 0.1 * np.linalg.norm(v["image"])
+    ),
     "wavefront": lambda v: v["wrong"].std() < 0.05,
 }
 

@@ -83,6 +83,43 @@ def test_auto_minimises_the_sum_of_prox_maps(method):
     assert np.allclose(tl.solve(soft, tl.HalfSpace([-1, -2], -1), method=method).x, [0, 0.5])
 
 
+@pytest.mark.parametrize("unit", [0.01, 1])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_threshold_that_gives_zero_is_no_projection(unit, order):
+    problem = tl.problems.gaussian(40, 100, 4)
+    operators = [
+        lambda x: np.sign(x) * (abs(x) - 1).clip(0),
+        tl.Affine(problem.op, unit * problem.b),
+    ]
+    result = tl.solve(*operators[::order], method=AUTO, max_iter=50_000)
+    assert result.feasible is None
+    assert_close(result.x, unit * problem.x, 1e-7)
+    with pytest.warns(UserWarning, match="does not minimise"):
+        tl.solve(*operators[::order], max_iter=50_000)
+
+
+def test_a_stiff_prox_map_is_no_projection():
+    with pytest.warns(UserWarning, match="does not minimise"):
+        tl.solve(Near([5.0]), Near([1.0]), [0.0], tau=2e4)
+
+
+def test_a_loose_tolerance_is_taken_at_its_word():
+    assert not tl.solve(tl.Box(100, 101), tl.Box(102, 103), np.zeros(2), rtol=1e-3).feasible
+    lines = tl.Affine([[0, 1]], [1]), tl.Affine([[0.3, 1]], [1])
+    assert tl.solve(*lines, [3, 0], rtol=1e-6).feasible
+
+
+def test_a_function_that_refuses_the_check_is_quoted():
+    def fussy(x):
+        if x[0] > 4:
+            raise KeyError("too far")
+        return x.clip(0, 1)
+
+    result = tl.solve(tl.Box(5, 6), fussy, [0.0], atol=9, method=tl.AlternatingProjections())
+    assert (result.x, result.feasible) == (5, False)
+    assert "could not be checked: on it, an operator raised KeyError('too far')" in repr(result)
+
+
 def test_a_subclass_projects_in_its_own_way():
     class Capped(tl.Sparse):
         def project(self, x, out=None):

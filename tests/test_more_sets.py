@@ -58,6 +58,10 @@ def test_simplex_and_one_hot(rng, shape, axis, dtype, total):
     assert np.array_equal(tl.OneHot(axis).project(x), one_hot)
 
 
+def test_a_point_without_entries():
+    assert tl.Sphere(0, 1).project(np.zeros(0)).shape == (0,)
+
+
 def test_a_huge_entry_does_not_swallow_the_total():
     assert tl.Simplex().project([1e300, 0, 1e300]).tolist() == [0.5, 0, 0.5]
 

@@ -60,6 +60,10 @@ def test_one_compiled_loop_serves_every_set(rng):
     assert len(twice.signatures) == 1
     with pytest.raises(ValueError, match="size that the projector"):
         twice(tl.Box(0, 1).projector(15), x)
+    with pytest.raises(ValueError, match="shape or size"):
+        twice(tl.Rank(1).projector((2, 8)), x)
+    with pytest.raises(TypeError, match="must have the dtype"):
+        project(tl.Box(0, 1).projector(2), np.ones(2), np.ones(2, int))
 
 
 def test_a_projector_needs_a_space_that_holds_its_answers():

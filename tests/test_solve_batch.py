@@ -138,6 +138,15 @@ def test_a_relaxed_method_on_a_prox_map_warns_once():
     assert (len(caught), found.feasible, found.gap) == (1, None, None)
 
 
+def test_a_subclass_gets_each_row_through_its_constructor():
+    class Disc(tl.Ball):
+        def __init__(self, radius):
+            super().__init__(0, radius / 1000)
+
+    found = tl.solve_batch(Disc(tl.ByRow([1000, 2000])), tl.Box(-99, 99), [[9.0], [9.0]])
+    assert np.allclose(found.x, [[1], [2]])
+
+
 def test_an_empty_batch():
     found = tl.solve_batch(tl.Sphere(tl.ByRow(VECTORS[:0]), 1), BOX, STARTS[:0], progress=True)
     assert (found.x.shape, found.status.shape) == ((0, N), (0,))

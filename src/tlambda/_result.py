@@ -94,7 +94,7 @@ class Result:
     status
         Why the run ended; ``status.message`` says what to try.
     feasible
-        `x` lies in both sets: to rounding, or to ten times the tolerance that was asked for. None
+        `x` lies in both sets: to rounding, or to about the tolerance that was asked for. None
         if an operator is a prox map and no projection, so that there are no two sets.
     iterations
         Steps taken, without the warm-up.

@@ -95,7 +95,7 @@ class Solver:
     def method(self, method: Method) -> None:
         self._method = checked_method(method)
         if method._is_automatic:
-            self._problem.probe(self._loop.step.iterate)
+            self._problem.probe(self._loop.step)
         self._use_method()
 
     def _use_method(self) -> None:

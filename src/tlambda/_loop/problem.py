@@ -1,7 +1,7 @@
 """Two operators and the space that they act on: which step serves them, and the verdict."""
 
+import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,16 @@ from tlambda._loop.two_sets import TwoSets
 from tlambda._machine import require_memory
 from tlambda._operators.dense_frame import DenseFrame
 from tlambda._operators.fourier_frame import FourierFrame
-from tlambda._operators.frame import InnerSolveError
 from tlambda._result import Result, Status
 from tlambda._sets.affine import Affine
 from tlambda._sets.base import Set
 from tlambda._sets.maps import Binder, Kind, check_operator, kind_of
 from tlambda._sets.sparse import Sparse
 from tlambda._types import Array, DType, Shape
-from tlambda.kernels._loop import RUN
+from tlambda.kernels._verdict import finds_prox_map
 
 _BUFFERS = 7  # of the signal's size: four in a step, one for a transform, two in the result
+_INEXACT = 1e-6  # A projection that is found by iteration may move its own output by this share.
 _LOST = (Status.NON_FINITE, Status.INNER_SOLVE_FAILED)
 
 
@@ -36,6 +36,7 @@ class Problem:
         require_memory(_BUFFERS * math.prod(shape) * dtype.itemsize, "a solve of this size")
         self.outer, self.inner, self.shape, self.dtype, self.tau = outer, inner, shape, dtype, tau
         self.kind, self._binder = max(kind_of(outer), kind_of(inner)), Binder(dtype, tau)
+        self._is_probed = False  # after a run
 
     @property
     def least_rtol(self) -> float:
@@ -73,44 +74,39 @@ class Problem:
         self._binder.bind("outer", self.outer, self.shape)(np.ascontiguousarray(x), answer)
         return answer
 
-    def _measure(self, step: Step, runs: Array) -> bool:
-        """Run `kernels._two_sets.judge`, and say whether the operators stood that."""
-        try:
-            if self.kind is Kind.PROJECTION:
-                step.judge(runs, False)
-            else:
-                with np.errstate(all="ignore"):
-                    step.judge(runs, self.kind is Kind.UNKNOWN)
-        except Exception as error:
-            # These are no points of the iteration, so a function need not be ready for them.
-            if self.kind is Kind.PROJECTION and not isinstance(error, InnerSolveError):
-                raise
-            return False
-        return True
+    @property
+    def probing_tolerance(self) -> float:
+        """For `finds_prox_map`; 0 if there is no need."""
+        return max(_INEXACT, 10 * self.least_rtol) if self.kind is Kind.UNKNOWN else 0.0
 
-    def probe(self, iterate: Callable[[], Array]) -> None:
-        """See whether an operator of unknown kind shows itself as a prox map at this point."""
-        runs = np.zeros(1, RUN)
-        if self.kind is Kind.UNKNOWN and self._measure(self.two_sets(x := iterate(), x), runs):
-            size = max(runs[0]["answer_size"], runs[0]["distance"])
-            if runs[0]["drift"] > verdict.allowed_distance(size, 0.0, 0.0, self.least_rtol):
-                self.kind = Kind.PROX
+    def probe(self, step: Step) -> None:
+        """See whether an operator of unknown kind shows itself as a prox map at this iterate."""
+        if self.kind is Kind.UNKNOWN:
+            assert isinstance(step, TwoSets)
+            # These are no points of the iteration, so a function need not be ready for them.
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                if finds_prox_map(*step.parts, self.probing_tolerance):
+                    self.kind = Kind.PROX
 
     def judge(self, result: Result, step: Step, loop: Loop, atol: float, rtol: float) -> None:
         """Set `gap` and `feasible`, and what the result's repr is to add."""
-        run, allowed = loop.run, -math.inf
-        if result.status not in _LOST and self._measure(step, loop.runs):
-            size = run.answer_size
-            allowed = verdict.allowed_distance(size, atol, rtol, self._binder.rtol)
-            result.gap, result.feasible = run.gap, run.distance <= allowed
-            if self.kind is Kind.UNKNOWN and run.drift > allowed:
-                self.kind = Kind.PROX
+        run, allowed, caution = loop.run, -math.inf, verdict.NOT_FEASIBLE
+        try:
+            if result.status not in _LOST:
+                step.judge(loop.runs)
+                allowed = verdict.allowed_distance(run.answer_size, atol, rtol, self._binder.rtol)
+                result.gap, result.feasible = run.gap, bool(run.distance <= allowed)
+                if not self._is_probed:
+                    self.probe(step)
+                    self._is_probed = True
+        except Exception as error:  # The answer must not be lost to a check.
+            caution = f"x could not be checked: on it, an operator raised {error!r}"
         if self.kind is Kind.PROX:
             result.gap = result.feasible = None
             if result.converged and run.c5 != 1 and run.apart > allowed:
                 result._caution = verdict.ANOTHER_PROBLEM
         elif not result.feasible and result.converged:
-            result._caution = verdict.NOT_FEASIBLE
+            result._caution = caution
 
 
 def starting_point(

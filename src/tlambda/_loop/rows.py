@@ -36,7 +36,9 @@ def loaders(problem: Problem, step: TwoSets, by_row: list[dict[str, Array]]) -> 
     for (operator, bound), rows in zip(pairs, by_row, strict=True):
         if not rows:
             continue
-        if not bound.slots or (data := operator._slot_rows(rows, problem.dtype)) is None:
+        # A subclass's constructor may do anything with its arguments.
+        is_ours = type(operator).__init__.__module__.startswith("tlambda.") and bound.slots
+        if not is_ours or (data := operator._slot_rows(rows, problem.dtype)) is None:
             return None
         hooks += [_loader(values, bound.slots[name]) for name, values in data.items()]
     return hooks
@@ -61,22 +63,22 @@ class Rows:
         arguments = (
             np.array([hook.handle for hook in self._loads], np.int64),
             self._step.parts,
-            (options.atol, rtol, problem.kind == Kind.UNKNOWN, NO_HISTORY),
+            (options.atol, rtol, problem.probing_tolerance, NO_HISTORY),
             (as_reals(starts.reshape(count, -1)), as_reals(x.reshape(count, -1)), outcomes),
         )
         run.steps = NEW_ROW
-        for budget in legs(ENDLESS):
+        budgets = legs(ENDLESS)
+        while run.row < count:
             if abandoned is not None and abandoned.is_set():
                 raise CancelledError
             try:
-                solve_rows(runs, first, *arguments, budget)
+                solve_rows(runs, first, *arguments, next(budgets))
             except Exception:
                 row = run.row
                 outcomes[row, :2] = Status.OPERATOR_FAILED, run.steps
                 x[row], starts[row] = np.nan, self._step.x
                 run.row, run.steps = row + 1, NEW_ROW
-            if run.row == count:
-                break
+                budgets = legs(ENDLESS)  # A leg that was cut short says nothing of the pace.
         return {"x": x, "iterate": starts} | self._judged(outcomes, options)
 
     def _judged(self, outcomes: Array, options: Any) -> Columns:
@@ -85,7 +87,7 @@ class Rows:
         outcomes[status == Status.NON_FINITE, OUTCOMES.index("gap") :] = np.nan
         tolerances = options.atol, options.rtol or 0.0, problem.least_rtol
         allowed = verdict.allowed_distance(found["answer_size"], *tolerances)
-        has_drifted = found["drift"] > allowed
+        has_drifted = found["is_prox"] == 1
         is_prox = has_drifted | (problem.kind == Kind.PROX)
         is_relaxed = (self._loop.run.c5 != 1) & is_prox & (status == Status.CONVERGED)
         return {

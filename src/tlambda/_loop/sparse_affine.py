@@ -114,7 +114,7 @@ class SparseAffine(Step):
         )
         return keep, go_back, [*kept, tail]
 
-    def judge(self, runs: Array, probes: bool) -> None:
+    def judge(self, runs: Array) -> None:
         call_hook(self._gap_hook.handle, runs)
         count, image = int(self._counts[0]), self._work
         self._frame.forward_sparse(self._indices[0], self._values[0], count, image[0])

@@ -39,8 +39,8 @@ class Step(ABC):
         """The hook that keeps a, the one that sets x to T₂ of the kept a, and where that is."""
 
     @abstractmethod
-    def judge(self, runs: Array, probes: bool) -> None:
-        """As `kernels._two_sets.judge`."""
+    def judge(self, runs: Array) -> None:
+        """As `kernels._verdict.judge`."""
 
     def snapshot(self) -> dict[str, Any]:
         """Whatever, beyond `iterate()`, it takes to go on with the very same rounding."""

@@ -7,7 +7,7 @@ import numpy as np
 from tlambda._loop.step import HOOK, Step
 from tlambda._scratch import CACHE_LINE, aligned_zeros
 from tlambda._types import Array, DType, Shape, real_dtype
-from tlambda.kernels import _two_sets
+from tlambda.kernels import _two_sets, _verdict
 from tlambda.kernels._address import Bound
 
 _FEWEST_ALIGNED = 128  # reals; for fewer, aligning them takes longer than it saves
@@ -53,5 +53,5 @@ class TwoSets(Step):
         keep = Bound(_two_sets.keep_answer, HOOK, (self.buffers, kept))
         return keep, Bound(_two_sets.go_back, HOOK, (self.buffers, kept, self.inner.handle)), [kept]
 
-    def judge(self, runs: Array, probes: bool) -> None:
-        _two_sets.judge(runs, *self.parts, probes)
+    def judge(self, runs: Array) -> None:
+        _verdict.judge(runs, *self.parts)

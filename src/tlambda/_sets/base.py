@@ -37,7 +37,8 @@ class Set(Proximable):
         if out is not None:
             _check_out(out, point.shape, dtype)
         result = np.empty(shape, dtype)
-        self._bound(shape, dtype)(np.require(point, dtype, "W"), result)
+        if result.size:
+            self._bound(shape, dtype)(np.require(point, dtype, "W"), result)
         if out is None:
             return result.reshape(point.shape)
         out[...] = result.reshape(point.shape)
@@ -65,7 +66,7 @@ class Set(Proximable):
         asked = np.dtype(dtype)
         if (needed := self._widened(_checks.working_dtype("a point", asked))) != asked:
             raise TypeError(f"dtype is {asked}, but the projection of such points needs {needed}")
-        return new_projector(Binder(asked).bind("the set", self, given), math.prod(given), asked)
+        return new_projector(Binder(asked).bind("the set", self, given), given, asked)
 
     def prox(self, x: ArrayLike, tau: float = 1.0) -> Array:
         """The prox map of the set's indicator function: the projection, whatever `tau` is."""

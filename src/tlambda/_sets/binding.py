@@ -4,6 +4,7 @@ import ctypes
 import math
 import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 

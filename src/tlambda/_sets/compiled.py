@@ -62,6 +62,11 @@ class CompiledSet(Set):
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self._function, *(value[()] for value in self._parameters.values())), {}
 
+    def __getstate__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        if self._c_function is not None:
+            raise TypeError("a CompiledSet of a C function holds an address, and cannot be pickled")
+        return super().__getstate__()
+
     def _widened(self, dtype: DType) -> DType:
         return dtype if self._c_function is None else np.promote_types(dtype, np.float64)
 

@@ -36,7 +36,6 @@ RUN = np.dtype(
         ("cosine", float),  # of the angle between those two
         ("gap", float),  # ‖T₁y − y‖ at the next step's y
         ("distance", float),  # ‖T₂a − a‖
-        ("drift", float),  # how far an operator moves its own output, which no projection does
         ("end_margin", "S64"),
     ]
 )

@@ -6,11 +6,12 @@ from tlambda._types import Array
 from tlambda.kernels._address import addressable, call
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._loop import GOING_ON, NON_FINITE, take_steps
-from tlambda.kernels._two_sets import A, X, judge
+from tlambda.kernels._two_sets import A, X
 from tlambda.kernels._vectors import copy
+from tlambda.kernels._verdict import finds_prox_map, judge
 
-# The columns of a table of outcomes. Each is that field of a row's last `RUN`.
-OUTCOMES = ("status", "steps", "change", "gap", "distance", "answer_size", "apart", "drift")
+# The columns of a table of outcomes. All but the last are that field of a row's last `RUN`.
+OUTCOMES = ("status", "steps", "change", "gap", "distance", "answer_size", "apart", "is_prox")
 NEW_ROW = -1  # as the run's `steps`
 
 
@@ -24,7 +25,7 @@ def load_row(runs: Array, rows: Array, slot: Array) -> None:
 def _note(runs: Array, out: Array) -> None:
     run = runs[0]
     out[0], out[1], out[2], out[3] = run.status, run.steps, run.change, run.gap
-    out[4], out[5], out[6], out[7] = run.distance, run.answer_size, run.apart, run.drift
+    out[4], out[5], out[6] = run.distance, run.answer_size, run.apart
 
 
 @kernel
@@ -34,10 +35,11 @@ def solve_rows(
     """Go on from the run's row for up to `budget` steps. An exception leaves the run at its row.
 
     `first` is the run that each row starts with, and `loads` are hooks that put its data in place.
-    `parts` are those of `two_sets_step`. The iterates in `tables` are the starts too.
+    `parts` are those of `two_sets_step`. The iterates in `tables` are the starts too. Among the
+    `options`, `probing` is the tolerance of `finds_prox_map`, or 0.
     """
     (buffers, size, outer, inner), (iterates, answers, outcomes) = parts, tables
-    run, (atol, rtol, probes, no_history) = runs[0], options
+    run, (atol, rtol, probing, no_history) = runs[0], options
     while budget > 0 and run.row < len(iterates):
         row = run.row
         if run.steps == NEW_ROW:
@@ -53,6 +55,7 @@ def solve_rows(
             copy(buffers[X][:size], iterates[row])
             copy(buffers[A][:size], answers[row])
             if status != NON_FINITE:
-                judge(runs, buffers, size, outer, inner, probes)
+                judge(runs, buffers, size, outer, inner)
+                outcomes[row, 7] = probing > 0 and finds_prox_map(*parts, probing)
             _note(runs, outcomes[row])
             run.row, run.steps = row + 1, NEW_ROW

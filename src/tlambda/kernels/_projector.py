@@ -1,19 +1,20 @@
 """Any set's projection, for other people's compiled loops."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 
-from tlambda._types import Array, DType
+from tlambda._types import Array, DType, Shape
 from tlambda.kernels._address import Bound, call
-from tlambda.kernels._jit import by_type, kernel
+from tlambda.kernels._jit import by_type, helper, kernel
 
 
 class Projector(NamedTuple):
     """What a set's `projector` returns. Its fields are private."""
 
     handle: int
+    shape: Array
     staging: Array  # for x and out, where they cannot be passed as they are
 
     def __reduce__(self) -> Any:
@@ -32,18 +33,40 @@ class _Owning:
         self.__array_interface__, self._kept = array.__array_interface__, (array, kept)
 
 
-def new_projector(bound: Bound, size: int, dtype: DType) -> Projector:
-    return Projector(bound.handle, np.asarray(_Owning(np.empty((2, size), dtype), bound)))
+def new_projector(bound: Bound, shape: Shape, dtype: DType) -> Projector:
+    staging = np.asarray(_Owning(np.empty((2, math.prod(shape)), dtype), bound))
+    return Projector(bound.handle, np.array(shape, np.int64), staging)
 
 
-def _is_like(point: Array, staging: Array) -> bool:
-    return point.dtype == staging.dtype and point.flags.c_contiguous
+def _has_dtype(point: Array, staging: Array) -> bool:
+    return point.dtype == staging.dtype
 
 
-@by_type(_is_like)
-def _compiled_is_like(point: Any, staging: Any) -> Any:
-    answer = isinstance(point, types.Array) and (point.dtype, point.layout) == (staging.dtype, "C")
+@by_type(_has_dtype)
+def _compiled_has_dtype(point: Any, staging: Any) -> Any:
+    answer = point.dtype == staging.dtype
     return lambda point, staging: answer
+
+
+def _is_contiguous(point: Array) -> bool:
+    return point.flags.c_contiguous
+
+
+@by_type(_is_contiguous)
+def _compiled_is_contiguous(point: Any) -> Any:
+    answer = point.layout == "C"
+    return lambda point: answer
+
+
+@helper
+def _fits(point: Array, shape: Array, size: int) -> bool:
+    """Flat on either side will do."""
+    is_right = point.size == size
+    if point.ndim > 1 and shape.size > 1:
+        is_right &= point.ndim == shape.size
+        for axis, length in enumerate(point.shape):
+            is_right = is_right and length == shape[axis]
+    return is_right
 
 
 @kernel
@@ -54,11 +77,13 @@ def project(projector: Projector, x: Array, out: Array) -> None:
     arrays have that dtype, and that shape or are flat. Code that calls this is compiled once for
     all sets.
     """
-    handle, staging = projector
-    if x.size != staging.shape[1] or out.size != staging.shape[1]:
-        raise ValueError("x and out must have the size that the projector was made for")
+    handle, shape, staging = projector
+    if not (_has_dtype(x, staging) and _has_dtype(out, staging)):
+        raise TypeError("x and out must have the dtype that the projector was made for")
+    if not (_fits(x, shape, staging.shape[1]) and _fits(out, shape, staging.shape[1])):
+        raise ValueError("x and out must have the shape or size that the projector was made for")
     bytes_apart = abs(np.intp(x.ctypes.data) - np.intp(out.ctypes.data))
-    if _is_like(x, staging) and _is_like(out, staging) and bytes_apart >= x.size * x.itemsize:
+    if _is_contiguous(x) and _is_contiguous(out) and bytes_apart >= x.size * x.itemsize:
         call(handle, (x, out))
         return
     for i, index in enumerate(np.ndindex(x.shape)):

@@ -9,19 +9,16 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._address import addressable, call
-from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._jit import helper
 from tlambda.kernels._loop import ANGLE, NOTHING
 from tlambda.kernels._scalars import like
 from tlambda.kernels._vectors import copy, distance, gain_for, peak
 
 X, Y, REFLECTED, A = range(1, 5)  # Row 0 keeps other threads' writes off their cache lines.
-# An operator that moves its own output by less than this share of its first move is a projection,
-# computed inexactly. A prox map moves it about as far again.
-_INEXACT = 1e-3
 
 
 @helper
-def _rows(buffers: Array, size: int) -> tuple[Array, Array, Array, Array]:
+def buffer_rows(buffers: Array, size: int) -> tuple[Array, Array, Array, Array]:
     return buffers[X][:size], buffers[Y][:size], buffers[REFLECTED][:size], buffers[A][:size]
 
 
@@ -56,7 +53,7 @@ def _advance(runs: Array, x: Array, y: Array, a: Array, of: Any, gain: float) ->
 
 @addressable
 def two_sets_step(runs: Array, buffers: Array, size: int, outer: int, inner: int) -> None:
-    run, (x, y, reflected, a) = runs[0], _rows(buffers, size)
+    run, (x, y, reflected, a) = runs[0], buffer_rows(buffers, size)
     call(inner, (x, y))
     of_y, of_x = like(x, run.c1), like(x, run.c2)
     for i in range(x.size):
@@ -75,35 +72,10 @@ def two_sets_step(runs: Array, buffers: Array, size: int, outer: int, inner: int
 
 @addressable
 def two_sets_gap(runs: Array, buffers: Array, size: int, outer: int, inner: int) -> None:
-    x, y, nearest, _ = _rows(buffers, size)
+    x, y, nearest, _ = buffer_rows(buffers, size)
     call(inner, (x, y))
     call(outer, (y, nearest))
     runs[0].gap = distance(y, nearest)
-
-
-@helper
-def _drift(operator: int, given: Array, output: Array, spare: Array) -> float:
-    moved = distance(given, output)  # First, as `spare` may be `given`.
-    call(operator, (output, spare))
-    drift = distance(output, spare)
-    return drift if drift > _INEXACT * moved else 0.0
-
-
-@kernel
-def judge(runs: Array, buffers: Array, size: int, outer: int, inner: int, probes: bool) -> None:
-    """Measure `gap`, `apart`, `distance` and `answer_size`; and if it `probes`, `drift`."""
-    run, (x, y, spare, a) = runs[0], _rows(buffers, size)
-    call(inner, (x, y))
-    run.apart = distance(a, y)
-    run.drift = _drift(inner, x, y, spare) if probes else 0.0
-    call(outer, (y, spare))
-    run.gap = distance(y, spare)
-    if probes:
-        run.drift = max(run.drift, _drift(outer, y, spare, y))
-    call(inner, (a, y))
-    run.distance = distance(a, y)
-    spare[0] = 0
-    run.answer_size = distance(a, spare[:1])
 
 
 @addressable
