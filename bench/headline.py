@@ -222,9 +222,8 @@ def deblurring_error():
     return blurred()[1]
 
 
-@judged('solve, TLambda("auto") on four kinds of problem: steps', tolerance=0.1)
+@judged('solve, TLambda("auto") on three kinds of problem: steps ÷ the best fixed λ', tolerance=0.1)
 def automatic_lam():
-    require("GAP")  # which came with it
     return kinds.automatic_steps(1 if IS_SMALL else 4)
 
 

@@ -34,7 +34,6 @@ class Run(ctypes.Structure):
         (name, ctypes.c_char * kind.itemsize if kind.kind == "S" else as_ctypes_type(kind))
         for name, (kind, *_) in (RUN.fields or {}).items()
     ]
-    __getitem__, __setitem__ = ctypes.Structure.__getattribute__, ctypes.Structure.__setattr__
 
 
 def legs(total: int, longest: int = ENDLESS) -> Iterator[int]:

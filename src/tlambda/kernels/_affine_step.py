@@ -69,48 +69,39 @@ def sparse_distance(
 
 
 @helper
-def reselect(v: Array, selection: Selection) -> tuple[float, float]:
-    """a ← top_s(a + v) for the sparse a. Returns ‖Δa‖² and ‖a⁺‖²."""
-    indices, values, counts, ranking, memory, found, keys, fresh = selection
-    old = counts[0]
-    for k in range(old):
-        v[indices[k]] += values[k]
-    count = select_again(v, None, values.size, ranking, memory, found, keys)
-    for k in range(count):
-        fresh[k] = kept_value(v, None, found[k], ranking)
-    change = sparse_distance(found, fresh, count, indices, values, old)
-    for k in range(count):
-        indices[k] = found[k]
-        values[k] = fresh[k]
-    counts[0] = count
-    return change, squared_norm(values, count)
-
-
-@helper
-def reselect_dense(
-    x: Array, pull: Array, selection: Selection, c3: float, of_pull: float, decay: float
-) -> tuple[float, float]:
-    """a ← top_s(x + pull), x ← c₃a + of_pull·pull + decay·x. Returns ‖Δx‖² and ‖x⁺‖²."""
-    indices, values, counts, ranking, memory, found, keys, fresh = selection
-    count = select_again(pull, x, values.size, ranking, memory, found, keys)
-    p, d = like(x, of_pull), like(x, decay)
-    change = size = 0.0
+def _advance_dense(
+    runs: Array, x: Array, reflected: Array, at: Array, values: Array, spare: Array
+) -> None:
+    """x ← c₃a + c₄y + c₅x, where y is known by the reflected point and a by its non-zeros."""
+    run, change, size = runs[0], 0.0, 0.0
+    of_reflected = like(x, run.c4 / run.c1)
+    of_a, of_x = like(x, run.c3), like(x, run.c5 - run.c2 * run.c4 / run.c1)
     # The support is settled first and hidden, so that the dense pass has no branch.
-    for k in range(count):
-        i = indices[k] = found[k]
-        values[k] = kept_value(pull, x, i, ranking)
-        fresh[k] = like(x, c3) * values[k] + p * pull[i] + d * x[i]
-        change += inner(fresh[k] - x[i], fresh[k] - x[i])
-        x[i] = pull[i] = 0
+    for k in range(at.size):
+        i = at[k]
+        spare[k] = of_a * values[k] + of_reflected * reflected[i] + of_x * x[i]
+        change += inner(spare[k] - x[i], spare[k] - x[i])
+        x[i] = reflected[i] = 0
     for i in range(x.size):
-        new = p * pull[i] + d * x[i]
+        new = of_reflected * reflected[i] + of_x * x[i]
         change += inner(new - x[i], new - x[i])
         size += inner(new, new)
         x[i] = new
-    for k in range(count):
-        x[indices[k]] = fresh[k]
-    counts[0] = count
-    return change, size + squared_norm(fresh, count)
+    for k in range(at.size):
+        x[at[k]] = spare[k]
+    run.change, run.size = change, size + squared_norm(spare, at.size)
+
+
+@helper
+def _add_stored(iterate: Iterate, selection: Selection, pull: Array) -> None:
+    """Add the stored part of x."""
+    indices, values, dense = selection.indices, selection.values, iterate.dense
+    if iterate.storage[0] == SPARSE:
+        for k in range(selection.counts[0]):
+            pull[indices[k]] += values[k]
+    else:
+        for i in range(pull.size):
+            pull[i] += dense[i]
 
 
 @helper
@@ -125,12 +116,17 @@ def write_pull(weight: float, iterate: Iterate, first: int, count: int) -> None:
 @helper
 def select_next(runs: Array, pull: Array, iterate: Iterate, selection: Selection) -> None:
     """Make the next a. Starts the sums of squares in `runs`, which `finish` turns into norms."""
-    run = runs[0]
-    if iterate.storage[0] == SPARSE:
-        run.change, run.size = reselect(pull, selection)
-    else:
-        weights = run.c3, run.c4 / run.c1, run.c4 + run.c5
-        run.change, run.size = reselect_dense(iterate.dense, pull, selection, *weights)
+    run, (indices, values, counts, ranking, memory, found, keys, fresh) = runs[0], selection
+    _add_stored(iterate, selection, pull)
+    count = select_again(pull, None, values.size, ranking, memory, found, keys)
+    for k in range(count):
+        fresh[k] = kept_value(pull, None, found[k], ranking)
+    run.change = sparse_distance(found, fresh, count, indices, values, counts[0])
+    run.size, counts[0] = squared_norm(fresh, count), count
+    for k in range(count):
+        indices[k], values[k] = found[k], fresh[k]
+    if iterate.storage[0] != SPARSE:
+        _advance_dense(runs, iterate.dense, pull, indices[:count], values, fresh)
     run.normal = run.cosine = 0.0
 
 
@@ -193,11 +189,8 @@ def sparse_gap(runs: Array, iterate: Iterate, selection: Selection, y: Array, ad
     """`adjoint` is the handle of what writes A*·work to `y`."""
     write_pull(np.float64(1), iterate, iterate.c.size - iterate.c.size, iterate.c.size)
     call(adjoint, (runs,))
-    indices, values, counts, ranking, _, found, keys, _ = selection
-    for k in range(counts[0] if iterate.storage[0] == SPARSE else 0):
-        y[indices[k]] += values[k]
-    for i in range(0 if iterate.storage[0] == SPARSE else y.size):
-        y[i] += iterate.dense[i]
+    _add_stored(iterate, selection, y)
+    _, values, _, ranking, _, found, keys, _ = selection
     count, _ = select(y, None, values.size, ranking, 0.0, found, keys)
     for k in range(count):
         y[found[k]] -= kept_value(y, None, found[k], ranking)
