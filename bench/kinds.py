@@ -98,11 +98,11 @@ def sudoku(rng):
 
 
 def nonnegative(rng):
-    """Convex: the only non-negative solution of 140 equations in 200 unknowns."""
+    """Convex: a non-negative solution of 140 equations in 200 unknowns. Mostly there is one."""
     problem = tl.problems.gaussian(140, 200, 60, seed=rng)
-    truth = abs(problem.x)
-    sets = tl.Box(0, np.inf), tl.Affine(problem.op, problem.matrix @ truth)
-    return Instance(sets, np.zeros(200), 5000, near(truth))
+    b = problem.matrix @ abs(problem.x)
+    sets, fits = (tl.Box(0, np.inf), tl.Affine(problem.op, b)), near(b, 1e-6)
+    return Instance(sets, np.zeros(200), 5000, lambda x: fits(problem.matrix @ x))
 
 
 def subspaces(rng, least_angle=0.02):

@@ -24,7 +24,7 @@ light = abs(planes.forward(pupil * np.exp(1j * aberration))) ** 2
 counts = np.random.default_rng(0).poisson(2e6 * light / light[0].sum())
 
 measured = tl.Magnitude(np.sqrt(counts), op=planes)
-result = tl.retrieve_phase(measured, tl.Support(pupil), x0=pupil)
+result = tl.retrieve_phase(measured, tl.Support(pupil), x0=pupil, max_iter=300)
 
 # Magnitudes leave one phase open, so the comparison sets it.
 turned = result.x * np.sign(np.vdot(result.x, np.exp(1j * aberration)))
