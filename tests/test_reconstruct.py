@@ -205,7 +205,7 @@ def test_an_operator_that_breaks_down_is_reported(rng):
     matrix, calls = random(rng, (20, 50)), iter(range(10**6))
 
     def product(x):
-        return matrix @ x * (1 if next(calls) < 40 else np.nan)
+        return matrix @ x * (1 if next(calls) < 5 else np.nan)
 
     op = LinearOperator(matrix.shape, product, lambda b: b @ matrix, dtype=float)
     assert tl.reconstruct(op, matrix[:, 3]).status == tl.Status.NON_FINITE

@@ -167,6 +167,19 @@ def test_the_spectrum_of_an_uneven_series(rng):
     assert error(tl.reconstruct(op, noisy(rng, op.forward(x), 0.02)).x, x) < 0.03
 
 
+@pytest.mark.parametrize("rows", [60, 300])  # solved for, and by conjugate gradients
+@pytest.mark.parametrize("kind", [float, complex])
+def test_a_given_weight_solves_the_lasso(rng, rows, kind):
+    matrix = random(rng, (rows, 2 * rows), kind) * np.linspace(1, 3, rows)[:, None]
+    b = noisy(rng, matrix[:, : rows // 10].sum(axis=1), 0.1)
+    x = tl.reconstruct(scipy.sparse.csr_array(matrix), b, weight=0.03).x
+    slope = matrix.conj().T @ (b - matrix @ x)
+    weight = np.median(abs(slope[x != 0]))
+    assert weight == pytest.approx(0.03 * np.linalg.norm(matrix) ** 2 / rows, rel=0.1)
+    assert error(slope[x != 0], weight * np.sign(x[x != 0])) < 0.05
+    assert abs(slope).max() < 1.05 * weight
+
+
 def test_coded_transforms(rng):
     op = tl.MaskedFourier(rng.random((2, 16, 16)) < 0.6)
     result = tl.reconstruct(op, op.forward(rectangles(16)).ravel(), basis=HAAR)
@@ -177,7 +190,7 @@ def test_coded_transforms(rng):
 def test_rows_of_very_different_size_are_fitted_to_the_noise(rng, decades):
     matrix = random(rng, (100, 200)) * 10 ** rng.uniform(-decades, decades, (100, 1))
     result = tl.reconstruct(matrix, noisy(rng, matrix[:, :5].sum(axis=1), 0.02))
-    assert result.residual < 3 * 0.02
+    assert result.residual < 0.04
 
 
 @pytest.mark.parametrize("basis", [None, HAAR])
@@ -248,6 +261,13 @@ def test_a_smooth_misfit_is_not_taken_for_noise(rng):
     with pytest.warns(UserWarning, match="`nonneg`"):
         result = tl.reconstruct(op, op @ image.ravel(), basis=HAAR, shape=image.shape, nonneg=True)
     assert result.x.min() == 0
+
+
+def test_counting_noise_is_trusted(rng):
+    stars, op = np.zeros(48 * 48), blur((48, 48), 1)
+    stars[rng.choice(stars.size, 10)] = 2000 * rng.random(10)
+    counts = rng.poisson(op @ stars)
+    assert tl.reconstruct(op, counts, basis=HAAR, shape=(48, 48)).converged
 
 
 def test_channels_share_one_operator(rng):

@@ -14,7 +14,7 @@ from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
-from tlambda._reconstruction.chunks import BLOCK_BYTES, ChunkSolver
+from tlambda._reconstruction.chunks import ChunkSolver
 from tlambda._reconstruction.doubts import misfit_advice, warn_of_blind_spots
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model, Settings
@@ -78,7 +78,7 @@ class ReconstructionBatch(Batch):
         self._own_maps, maps_dtype = (None, None) if maps is None else lazy_rows("maps", maps)
         self.model = model = Model.checked(first, settings, channel_shape, dtype, maps_dtype)
         self.require_memory(answers=0)
-        self.most_rows = max(1, _BLOCKS_A_CHUNK * BLOCK_BYTES // model.view_bytes)
+        self.most_rows = _BLOCKS_A_CHUNK * model.block_rows
         self.solver = ChunkSolver(first if self._ops is None else None, model, self._shared_maps())
 
     def require_memory(self, answers: int) -> None:

@@ -19,9 +19,6 @@ from tlambda._reconstruction.model import Model
 from tlambda._result import Status
 from tlambda._types import Array
 
-# Of the views in lockstep: enough to share Python's overhead, and few enough for the cache.
-BLOCK_BYTES = 1 << 20
-
 
 @dataclass(frozen=True)
 class ChunkSolver:
@@ -58,7 +55,7 @@ class ChunkSolver:
 
     def _blocks(self, b: Any, are_alike: bool) -> Iterator[tuple[Array, Array]]:
         """The rows that can be solved, with their data."""
-        size = max(1, BLOCK_BYTES // self.model.view_bytes) if are_alike else 1
+        size = self.model.block_rows if are_alike else 1
         for first in range(0, len(b), size):
             data = _checks.array("b", b[first : first + size], finite=False)
             if (valid := np.flatnonzero(finite_rows(data))).size:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tlambda._operators.base import Operator
 from tlambda._reconstruction import noise, weights
+from tlambda._reconstruction.factored import FactoredSplitting, is_small
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
 from tlambda._reconstruction.rounds import Rounds
@@ -31,7 +32,8 @@ class Lasso(Rounds):
     def __init__(self, op: Operator, model: Model, maps: Maps | None, data: Array) -> None:
         self._system, self._data = system_of(op, model, maps), data
         self.units, self.forward = np.full(len(data), 1 / self._system.gain), self._system.forward
-        self._splitting = Splitting(self._system, model, data)
+        kind = FactoredSplitting if is_small(model, data) else Splitting
+        self._splitting = kind(self._system, model, data)
         self.iterate = self._splitting.x
         start = self._splitting.gradient.copy()
         super().__init__(model, self._system.density, start)

@@ -12,6 +12,10 @@ from tlambda._operators.fourier import PartialFourier
 from tlambda._sets.wavelet import Wavelet, checked_basis
 from tlambda._types import DType, Shape, complex_dtype
 
+# Of the views in lockstep: enough to share Python's overhead, and few enough for the cache. ADMM
+# holds many more arrays than T_λ.
+_BLOCK_BYTES, _ADMM_BLOCK_BYTES = 1 << 20, 1 << 17
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -96,6 +100,10 @@ class Model:
     @property
     def view_bytes(self) -> int:
         return math.prod(self.view_shape) * self.view_dtype.itemsize
+
+    @property
+    def block_rows(self) -> int:
+        return max(1, (_BLOCK_BYTES if self.is_on_grid else _ADMM_BLOCK_BYTES) // self.view_bytes)
 
     @property
     def working_bytes(self) -> int:
