@@ -11,13 +11,13 @@ from tlambda._operators.dictionary import Dictionary, Equivalent, gram_from, who
 from tlambda._operators.factorisation import Factorisation
 from tlambda._scratch import aligned_zeros
 from tlambda._types import Array, DType, as_reals, is_single, real_dtype
-from tlambda._watch import Watch
+from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import Atoms
-from tlambda.kernels._columns import bind_columns, store_columns
+from tlambda.kernels._columns import Survey, column_product, store_columns
 from tlambda.kernels._gram import Gram
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._stepwise import ERROR
-from tlambda.kernels._view import ADJOINT, BOUND_WORDS, WIDE_ADJOINT, WIDE_FORWARD, View
+from tlambda.kernels._view import View
 
 _LARGEST_TABLE_BYTES = 256 << 20
 _ROWS_A_TABLE_COSTS = 1 / 8  # of its own: one matrix product is that much faster than many
@@ -42,16 +42,18 @@ class DenseDictionary(Dictionary):
         both = aligned_zeros((2 * wide + narrow,), self.narrow_dtype)
         self.columns = both[: 2 * wide].view(dtype).reshape(padded(n), -1)
         self._narrow = both[2 * wide :].reshape(padded(n), -1)
-        self.factors, self._energies = np.empty(n), np.ones(n)
+        reals = dtype.itemsize // 8
         given = np.ascontiguousarray(matrix.T, dtype if matrix.dtype.kind != dtype.kind else None)
-        rows = np.zeros(m * dtype.itemsize // 8)
-        store_columns(*map(as_reals, (given, self.columns, self._narrow)), self.factors, rows)
-        sizes = np.sqrt(rows.reshape(m, -1).sum(axis=1))
+        given, survey = as_reals(given), Survey(np.empty(n), np.empty(n), np.zeros(m * reals))
+        probe = likeness.probe(m * reals)
+        store_columns(given, probe, as_reals(self.columns), as_reals(self._narrow), survey)
+        self.factors, self._fingerprints, self._energies = *survey[:2], np.ones(n)
+        sizes = np.sqrt(survey.energies.reshape(m, -1).sum(axis=1))
         if is_tight:
             self.factors = np.full(n, math.sqrt(n / m))
-            self._narrow[:n, :m] = self.columns[:n, :m] = given * self.factors[0]
+            self._narrow[:n, :m] = self.columns[:n, :m] = matrix.T * self.factors[0]
             self._energies = np.linalg.norm(self.columns[:n], axis=1) ** 2
-        elif sizes.max() > _UNEVEN_ROWS * sizes[sizes > 0].min():
+        elif sizes.max() > _UNEVEN_ROWS * sizes.min(initial=np.inf, where=sizes > 0):
             self.row_weights = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
         self._atoms: dict[DType, Atoms] = {}
         self._rows_read = {dtype: 0, self.narrow_dtype: 0}
@@ -63,17 +65,10 @@ class DenseDictionary(Dictionary):
     def _matrix(self) -> Array:
         return self.columns[: self.size, : self.equations].T
 
-    def view(self, s: int, watch: Watch) -> View:
-        def make() -> tuple[View, object]:
-            view, n, memory = self._new_view(s), self.size, np.empty(BOUND_WORDS, np.int64)
-            spare = aligned_zeros(self._narrow.shape[1:], self.narrow_dtype)
-            bind_columns(
-                view, tables := (self.columns, self._narrow[:n], np.arange(n), spare), memory
-            )
-            view.handles[WIDE_FORWARD : WIDE_ADJOINT + 1] = view.handles[: ADJOINT + 1]
-            return view, (tables, memory)
-
-        return self.scratch.get("view", make, s)[0]
+    def _functions(self, view: View) -> list[Bound]:
+        n, spare = self.size, aligned_zeros(self._narrow.shape[1:], self.narrow_dtype)
+        tables = view, self.columns, self._narrow[:n], np.arange(n), spare
+        return 2 * [Bound(column_product, (view.request,), tables)]
 
     def live(self) -> Array:
         return self.factors * self._energies > 0
@@ -167,5 +162,6 @@ class DenseDictionary(Dictionary):
         if nonneg not in self._twins:
             if self.plainer is not None:  # A heavy row makes all columns look alike.
                 return self.plainer.dictionary.twins(nonneg)
-            self._twins[nonneg] = likeness.twins(self.columns[: self.size], nonneg, self._is_single)
+            atoms, known = self.columns[: self.size], (self._fingerprints, self._is_single)
+            self._twins[nonneg] = likeness.twins(atoms, *known, nonneg)
         return self._twins[nonneg]

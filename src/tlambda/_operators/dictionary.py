@@ -1,6 +1,7 @@
 """What `recover` sees of an operator: its columns, the atoms, and what kind they are."""
 
 import math
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,14 +10,13 @@ import numpy as np
 
 from tlambda._scratch import ThreadScratch, aligned_zeros
 from tlambda._types import Array, DType, as_reals, single_dtype
-from tlambda._watch import Watch
+from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import Atoms
 from tlambda.kernels._gram import Gram
 from tlambda.kernels._lanes import WIDEST
-from tlambda.kernels._view import REQUEST, SWEEP, View
+from tlambda.kernels._view import REQUEST, View, in_python
 
 REAL = np.dtype(np.float64)
-NO_WEIGHTS = np.empty(0)
 # Random atoms measure 1 on the scale of `Dictionary.coherence`, to about a fifth.
 _COHERENT = 1.3
 
@@ -28,7 +28,17 @@ def whole_lanes(size: int) -> int:
 
 def gram_from(dtype: DType, **source: object) -> Gram:
     none = np.empty((0, 0), dtype)
-    return Gram(none, none, np.empty(0, dtype), (1, 1, 1), (0, 0))._replace(**source)  # type: ignore[arg-type]
+    return Gram(none, none, np.empty(0, dtype), (1, 1, 1), 0)._replace(**source)  # type: ignore[arg-type]
+
+
+def served_in_python(view: View, method: Callable[[View, int, int], None]) -> Bound:
+    """It holds the dictionary weakly, as that holds it."""
+    held = weakref.WeakMethod(method)
+
+    def serve(task: int, count: int) -> None:
+        held()(view, task, count)  # type: ignore[misc]
+
+    return Bound(in_python, (view.request,), (id(serve),), keeps=serve)
 
 
 class Equivalent(NamedTuple):
@@ -54,7 +64,7 @@ class Dictionary(ABC):
     has_atoms = False  # Rows of A*A are cheap.
     has_columns = False  # They are stored, and so open to refinement.
     has_small_table = False  # All of A*A can be kept.
-    is_weighted = False  # Some samples count more than others towards the residual.
+    sample_weights = np.empty(0)  # how much each counts towards the residual, unless all count 1
     mean_weight = 1.0  # a misfit over ‖c − Aa‖², for a typical remainder
     row_weights: Array | None = None  # what would bring very uneven rows to one size
     coherence = math.inf  # how alike the atoms are, over what random ones would be
@@ -89,23 +99,36 @@ class Dictionary(ABC):
         c[:, : self.equations] = data[:, : 2 * self.equations : 2]
         return c
 
-    @abstractmethod
-    def view(self, s: int, watch: Watch) -> View:
+    def view(self, s: int) -> View:
         """This thread's, for steps between supports of up to `s` entries."""
+        return self.scratch.get(self._view_key(), lambda: self._bound_view(s), s)[0]
 
-    def _new_view(self, s: int, signal: Array | None = None) -> View:
+    def _view_key(self) -> object:
+        return "view"
+
+    def _bound_view(self, s: int) -> tuple[View, list[Bound]]:
         request, room = np.zeros(1, REQUEST), 2 * s + 1
         request["work"] = self.work
-        return View(
-            np.zeros((SWEEP + 1, 2), np.int64),
+        view = View(
+            np.zeros(3, np.int64),
             request,
             aligned_zeros((room,), np.int64),
             aligned_zeros((room,), bool),
             aligned_zeros((room,), self.dtype),
-            aligned_zeros((self.length,), self.narrow_dtype) if signal is None else signal,
+            self._signal(),
             aligned_zeros((self.pitch,), REAL),
-            NO_WEIGHTS,
+            self.sample_weights,
         )
+        functions = self._functions(view)
+        view.handles[: len(functions)] = [function.handle for function in functions]
+        return view, functions
+
+    def _signal(self) -> Array:
+        return aligned_zeros((self.length,), self.narrow_dtype)
+
+    @abstractmethod
+    def _functions(self, view: View) -> list[Bound]:
+        """Those of `View.handles`."""
 
     def live(self) -> Array:
         """Which positions hold an atom."""

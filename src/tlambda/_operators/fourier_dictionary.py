@@ -5,20 +5,26 @@ import math
 
 import numpy as np
 
-from tlambda._operators.dictionary import REAL, Dictionary, gram_from, relative_coherence
+from tlambda._operators.dictionary import (
+    REAL,
+    Dictionary,
+    gram_from,
+    relative_coherence,
+    served_in_python,
+)
 from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._operators.grid import Transform, shared_grid
 from tlambda._operators.tiling import Tiling
 from tlambda._types import Array, DType, real_dtype
-from tlambda._watch import Watch
+from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import Atoms
-from tlambda.kernels._fourier_products import bind_transforms, collect_rows, correlate_rows
+from tlambda.kernels._fourier_products import collect_rows, correlate_rows, fourier_product
 from tlambda.kernels._fourier_view import Transforms
 from tlambda.kernels._gram import Gram
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._stepwise import ERROR
 from tlambda.kernels._tiles import tiled_sweep
-from tlambda.kernels._view import BOUND_WORDS, FORWARD, SWEEP, WIDE_FORWARD, View
+from tlambda.kernels._view import View
 
 _NEAR_TWINS = 0.8
 
@@ -37,9 +43,8 @@ class FourierDictionary(Dictionary):
         self.pitch, self.factors = 2 * frame.sample_size, np.array([self._gain])
         self.work = self.length * self.length.bit_length()
         self.gram_limit = max(128, math.isqrt(16 * grid.length)) if grid.length < 2**30 else 0
-        self.is_weighted = frame.dtype.kind != "c"
-        self._weights = np.bincount(frame.slots, frame.to_data[:, 0] ** 2).repeat(2)
-        self.mean_weight = float(self._weights.mean())
+        self.sample_weights = np.bincount(frame.slots, frame.to_data[:, 0] ** 2).repeat(2)
+        self.mean_weight = float(self.sample_weights.mean())
         # The measurements that a real signal ties to another, or to their own conjugate.
         is_tied = (np.bincount(frame.slots)[frame.slots] > 1) | (frame.to_data[:, 1] == 0)
         self._tables = frame.slots, np.flatnonzero(is_tied), frame.from_data, frame.to_data
@@ -64,26 +69,23 @@ class FourierDictionary(Dictionary):
 
         return self.scratch.get(transform, make)
 
-    def view(self, s: int, watch: Watch) -> View:
-        # A new thread may have inherited its transforms and our scratch from different ones.
-        transforms = self._grids[0].transform(), self._grids[1].transform()
+    def _view_key(self) -> tuple[Transform, Transform]:
+        """A new thread may have inherited its transforms and our scratch from different ones."""
+        return self._grids[0].transform(), self._grids[1].transform()
 
-        def make() -> tuple[View, Array]:
-            narrow, wide = map(self._plans, transforms)
-            view = self._new_view(s, narrow.signal)._replace(weights=self._weights)
-            memory = np.empty((2, BOUND_WORDS), np.int64)
-            bind_transforms(view, narrow, memory[0], FORWARD)
-            bind_transforms(view, wide, memory[1], WIDE_FORWARD)
-            return view, memory
+    def _signal(self) -> Array:
+        return self._grids[0].transform().signal[0]
 
-        view = self.scratch.get(transforms, make, s)[0]
+    def _functions(self, view: View) -> list[Bound]:
+        request, plans = (view.request,), map(self._plans, self._view_key())
+        functions = [Bound(fourier_product, request, (view, tables)) for tables in plans]
         # A sweep does harm unless the tiles are alike, as those of a random mask are.
-        sweeps = s > self.gram_limit and self._tiling.serves(s) and not self.is_coherent
-        view.handles[SWEEP] = watch.handle(lambda: self._sweep(view), id(view)) if sweeps else 0
-        return view
+        if self._tiling.count and not self.is_coherent:
+            functions.append(served_in_python(view, self._sweep))
+        return functions
 
-    def _sweep(self, view: View) -> None:
-        room, count, step = view.at.size, int(view.request["count"][0]), view.entries
+    def _sweep(self, view: View, _: int, count: int) -> None:
+        room, step = view.at.size, view.entries
         tiles = self.scratch.get("tiles", lambda: self._tiling.tiles(room, self.scratch), room)
         step[:count] *= self._gain
         left = tiled_sweep(tiles, view.at, view.is_free, view.samples, step, count, step.copy())

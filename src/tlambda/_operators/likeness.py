@@ -52,13 +52,17 @@ def _tail_weight(atoms: Array) -> float:
     return float(np.vdot(squares, squares)) / squares.size / bound if bound else 0.0
 
 
-def twins(atoms: Array, nonneg: bool, were_single: bool) -> Array | bool:
-    """Which unit atoms equal another, up to a factor; False if none does."""
-    # Twins have the same product with any vector, and so sort next to each other.
-    products = atoms @ _probe(atoms.shape[1])
+def twins(atoms: Array, products: Array, were_single: bool, nonneg: bool) -> Array | bool:
+    """Which unit atoms equal another, up to a factor; False if none does.
+
+    Twins have the same `products` with the `probe`, and so sort next to each other.
+    """
+    if atoms.dtype.kind == "c":  # They may differ by a phase, which a real product sees.
+        products = atoms @ probe(atoms.shape[1])
     keys = products if nonneg else np.abs(products)
     order = np.argsort(keys)
-    near = np.flatnonzero(np.diff(keys[order]) < (1e-5 if were_single else 1e-9))
+    keys = keys[order]
+    near = (keys[1:] - keys[:-1] < (1e-5 if were_single else 1e-9)).nonzero()[0]
     if not near.size:
         return False
     first, second = order[near], order[near + 1]
@@ -70,6 +74,6 @@ def twins(atoms: Array, nonneg: bool, were_single: bool) -> Array | bool:
 
 
 @functools.lru_cache(8)
-def _probe(size: int) -> Array:
+def probe(size: int) -> Array:
     """A vector with no structure."""
     return np.cos(np.arange(size) ** 2.0)

@@ -79,7 +79,10 @@ class Matrix(Operator):
         is_small = self._measurements * self._shape[0] <= _MOST_CELLS_MADE_DENSE
         if not (self._is_dense or (is_small and not self._products.is_operator)):
             return ProductDictionary(self._products, dtype, self._precision(dtype))
-        return DenseDictionary(_dense(self._matrix, self._is_split(dtype)), dtype)
+        dictionary = DenseDictionary(_dense(self._matrix, self._is_split(dtype)), dtype)
+        if not self._owns_matrix and np.isnan(dictionary.factors).any():
+            _checks.require("M", np.isfinite(self._matrix), "NaN or infinity")
+        return dictionary
 
     def _bare(self) -> "Matrix":
         return super()._bare() if self._owns_matrix else Matrix(self._matrix, real=self._real)
@@ -132,7 +135,8 @@ def _checked_matrix(M: Any, copy: bool) -> Any:
         convert = np.array if copy or not given.flags.aligned else np.asarray
         matrix = convert(given, _checks.working_dtype("M", given.dtype), order="F").view()
         matrix.flags.writeable = False
-        _checks.require("M", np.isfinite(matrix), "NaN or infinity")
+        if copy:  # If not, the dictionary sees that on its one pass.
+            _checks.require("M", np.isfinite(matrix), "NaN or infinity")
         entries = matrix[:, :1] if matrix[:, :1].any() else matrix  # One column mostly tells.
     if min(matrix.shape) and not entries.any():
         raise ValueError("M is all zeros: it measures nothing")

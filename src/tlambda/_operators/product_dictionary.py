@@ -8,12 +8,12 @@ import numpy as np
 
 from tlambda._operators.balancing import column_factors
 from tlambda._operators.dense_dictionary import DenseDictionary
-from tlambda._operators.dictionary import Dictionary, Equivalent
+from tlambda._operators.dictionary import Dictionary, Equivalent, served_in_python
 from tlambda._operators.iterative_frame import IterativeFrame
 from tlambda._operators.products import Equations, Products
 from tlambda._types import Array, DType, default_rtol
-from tlambda._watch import Watch
-from tlambda.kernels._view import DENSE, WIDE_ADJOINT, View
+from tlambda.kernels._address import Bound
+from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
 
 _MOST_CELLS_STORED = 1 << 22
 
@@ -27,28 +27,26 @@ class _Callbacks(Dictionary):
     @abstractmethod
     def _adjoint(self, samples: Array) -> Array: ...
 
-    def view(self, s: int, watch: Watch) -> View:
-        view = self.scratch.get("view", lambda: self._new_view(s), s)
-        samples, counts = view.samples.view(self.dtype)[: self.equations], view.request["count"]
+    def _functions(self, view: View) -> list[Bound]:
+        return 2 * [served_in_python(view, self._serve)]
 
-        def forward() -> None:
-            a, count = np.zeros(self.size, self.dtype), counts[0]
-            if count == DENSE:
-                a[:] = view.signal
-            else:
-                a[view.at[:count]] = view.entries[:count]
+    def _serve(self, view: View, task: int, count: int) -> None:
+        samples = view.samples.view(self.dtype)[: self.equations]
+        if task == FORWARD:
+            a = (
+                view.signal.astype(self.dtype)
+                if count == DENSE
+                else np.zeros(self.size, self.dtype)
+            )
+            a[view.at[: max(count, 0)]] = view.entries[: max(count, 0)]
             samples[:] = self._forward(a)
             view.request["work"] = self._last_work()
-
-        def adjoint() -> None:
-            x = self._adjoint(samples)
+            return
+        x = self._adjoint(samples)
+        view.entries[:count] = x[view.at[:count]]
+        if task == WHOLE_ADJOINT:
             with np.errstate(over="ignore"):  # The status reports it.
                 view.signal[:] = x
-            view.entries[: counts[0]] = x[view.at[: counts[0]]]
-
-        handles = [watch.handle(call, (id(view), call.__name__)) for call in (forward, adjoint)]
-        view.handles[: WIDE_ADJOINT + 1] = 2 * handles
-        return view
 
     def _last_work(self) -> int:
         return self.work

@@ -36,11 +36,7 @@ def tile_count(shape: Shape) -> int:
 
 class Tiling:
     def __init__(self, frame: FourierFrame) -> None:
-        self._frame, self._count = frame, tile_count(frame.shape)
-
-    def serves(self, s: int) -> bool:
-        """A support larger than a tile would cost more to wrap than to transform whole."""
-        return 0 < self._count * s <= math.prod(self._frame.shape)
+        self._frame, self.count = frame, tile_count(frame.shape)
 
     def tiles(self, capacity: int, scratch: ThreadScratch) -> Tiles:
         """This thread's, for supports of up to this size."""
@@ -52,11 +48,11 @@ class Tiling:
     @functools.cached_property
     def _grid(self) -> Grid:
         height, *rest = self._frame.shape
-        return Grid((height // self._count, *rest), _DTYPE, "complex")
+        return Grid((height // self.count, *rest), _DTYPE, "complex")
 
     @functools.cached_property
     def _tables(self) -> Any:
-        shape, count, grid = self._frame.shape, self._count, self._grid
+        shape, count, grid = self._frame.shape, self.count, self._grid
         height, is_real = shape[0], self._frame.dtype.kind != "c"
         numbers = np.arange(count // 2 + 1 if is_real else count)
         # Neighbouring tiles turn entries alike, so a sweep gains most by leaping between them.
@@ -87,9 +83,9 @@ class Tiling:
                 np.concatenate([factors, factors * np.array([1, -1], np.int8)]),
             )
         row, *rest = np.unravel_index(frequencies, shape)
-        order = np.full(self._count, numbers.size)
+        order = np.full(self.count, numbers.size)
         order[numbers] = np.arange(numbers.size)
-        row, owners = row // self._count, order[row % self._count]
+        row, owners = row // self.count, order[row % self.count]
         places = self._grid.spectrum_positions([row, *rest])
         keys, kept = np.unique(owners * length + places, return_index=True)
         kept = kept[keys < numbers.size * length]

@@ -57,8 +57,7 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width), width)
     prior = prior._replace(means=prior.means.astype(dictionary.dtype))
     plan = Passing(prior, terms.nonneg, not terms.fewest, patience, dictionary.rank)
-    pass_messages(dictionary.view(0, terms.watch), beliefs, likely.rows, plan, terms.watch.state)
-    terms.watch.check()
+    pass_messages(dictionary.view(0), beliefs, likely.rows, plan, terms.watch.state)
 
     case.take_accounts(likely)
     entries = (*likely.rows[1:3], likely.states["count"]) if is_tight else likely.signals()

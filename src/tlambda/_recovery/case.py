@@ -7,8 +7,8 @@ import numpy as np
 
 from tlambda._operators.dictionary import REAL, Dictionary, Equivalent, row_energies, whole_lanes
 from tlambda._types import Array, as_reals
-from tlambda._watch import Watch
 from tlambda.kernels._rows import STATE, Opening, Rows, open_rows
+from tlambda.kernels._watch import Watch
 
 CANCELLING = 5.0  # Entries this many times the data's size cancel each other.
 _UNCONFIRMED = 1.2  # An answer that no step confirmed must be better by this factor.
@@ -195,7 +195,7 @@ class Case:
     def cancellation(self) -> Array:
         """Above 1 where the entries cancel each other."""
         with np.errstate(all="ignore"):
-            sizes = self.states["size"] / (CANCELLING * self.states["norm"])
+            sizes = self.states["magnitude"] / (CANCELLING * self.states["norm"])
             return self.dictionary.mean_weight * sizes**2
 
     def _costs(self) -> Array:

@@ -62,9 +62,9 @@ def pursuit(trial: Case, restarts: Array | int | None) -> Case:
             trial.among(trial.states["is_doubtful"], _search_again)
         trial.among(~trial.states["converged"], _confirm)
     if terms.fewest and not dictionary.has_columns:
-        # The search knew its misfit only roughly, if that is tiny or some samples count twice.
+        # The search knew its misfit only roughly, if that is tiny or a real signal's samples count twice.
         is_tiny = trial.states["residual"] < _OUT_OF_DIGITS
-        trial.among(is_tiny | dictionary.is_weighted, quick.trim)
+        trial.among(is_tiny | (dictionary.dtype.kind != "c"), quick.trim)
     return trial
 
 
@@ -107,8 +107,9 @@ def _search(trial: Case, dtype: DType, is_first: bool) -> int:
         (dtype, padded(slots)), lambda: _scratch(dictionary, dtype, slots, length), slots
     )
     is_strict = is_first and dictionary.has_columns and not dictionary.is_tight
+    is_checked = is_strict and dtype != dictionary.dtype and terms.effort != "fast"
     work = length if len(atoms.gram.table) or not dictionary.has_columns else dictionary.work
-    rules = _rules(terms.nonneg, is_strict, dtype, terms.rtol, work)
+    rules = _rules(terms.nonneg, is_strict, is_checked, dtype, terms.rtol, work)
     search = Search(
         slots,
         _sweeps(trial, is_first),
@@ -131,7 +132,6 @@ def _search(trial: Case, dtype: DType, is_first: bool) -> int:
             z = z[: len(rows.c)]
         dictionary.correlate(rows.c, z)
         unfinished += pursue(atoms, basis, space, z, rows, rules, search, terms.watch.state)
-        terms.watch.check()
     trial.is_blank = False
     trial.check_light_rows()
     if terms.max_iter == 1:  # That leaves no step to confirm the search.
@@ -151,19 +151,21 @@ def _sweeps(trial: Case, is_first: bool) -> tuple[float, float, float]:
 
 
 @functools.lru_cache(64)
-def _rules(nonneg: bool, is_strict: bool, dtype: DType, rtol: float, work: int) -> Rules:
+def _rules(
+    nonneg: bool, is_strict: bool, is_checked: bool, dtype: DType, rtol: float, work: int
+) -> Rules:
     eps = float(np.finfo(dtype).eps) / 2
     return Rules(
         nonneg=nonneg,
         is_strict=is_strict,
-        is_checked=is_strict and eps > 1e-10,
+        is_checked=is_checked,
         cancelling=CANCELLING,
         eps=eps,
         least_distance=1000 * eps,
         least_product=0.0,
         least_gain=max((rtol / 16) ** 2, 200 * eps * eps),
         trusted=1.0,
-        confirm=(0, 0),
+        confirm=0,
         work=work,
     )
 

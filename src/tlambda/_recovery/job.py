@@ -16,8 +16,8 @@ from tlambda._recovery.case import Case, Terms
 from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._result import Status
 from tlambda._types import Array, DType, complex_dtype, default_rtol, is_single, single_dtype
-from tlambda._watch import Watch
 from tlambda.kernels._rows import Opening, Units, publish
+from tlambda.kernels._watch import Watch
 
 # A row's budget, in products with A or A*, at the default `max_iter`.
 _PRODUCTS = {"fast": 20_000, "auto": 20_000, "thorough": 200_000}
@@ -112,9 +112,7 @@ class Job:
         is_absolute = demands.misfit is not None
         goal = demands.misfit if is_absolute else demands.noise
         goals = np.array(0.0 if goal is None else goal, float, ndmin=1)
-        # A watch keeps what it calls back alive, and stored columns need no such call.
-        is_plain = abandoned is None and dictionary.has_columns
-        watch = dictionary.scratch.get("watch", Watch) if is_plain else Watch(abandoned)
+        watch = Watch(abandoned)
         opening = Opening(*self._bounds, is_absolute, s is None)
         terms = Terms(*settings[:2], settings.max_iter, self._rtol, s is None, opening, watch)
         data = np.ascontiguousarray(b, self._data_dtype)

@@ -39,9 +39,8 @@ def rounds(trial: Case, *, descend: bool = False, most_rounds: int | None = None
     )
     trial.widen(s)
     slots = dictionary.scratch.get("slots", lambda: _slots(dictionary, s), s)
-    gram, view = dictionary.gram(dictionary.narrow_dtype), dictionary.view(s, terms.watch)
+    gram, view = dictionary.gram(dictionary.narrow_dtype), dictionary.view(s)
     take_rounds(view, gram, slots, trial.rows, rules, terms.watch.state)
-    terms.watch.check()
     trial.is_blank = False
     trial.check_light_rows()
     return trial

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,11 @@ from tlambda._machine import require_memory
 from tlambda._operators.dictionary import REAL, gram_from
 from tlambda._regression.design import Design
 from tlambda._types import Array
-from tlambda._watch import Watch
 from tlambda.kernels._basis import FREE, Atoms, Basis, new_basis
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._stepwise import Rules
 from tlambda.kernels._subsets import advance, try_all
+from tlambda.kernels._watch import Watch
 
 NO_FEATURES, _NOTHING = np.empty(0, np.int64), np.empty(0)
 NO_GOAL = -np.inf
@@ -47,10 +48,11 @@ class Stepper:
         self._now, self._z, self._watch = basis.fit[0], np.zeros(padded(n)), Watch()
         self._now["slots"], self._now["energy"] = slots, 1.0
         self._rows = functools.lru_cache(2 * slots + 16)(design.gram_row)
-        fetch = self._watch.handle(functools.partial(_fetch, self._rows, basis), "fetch")
+        self._fetch = functools.partial(_fetch, self._rows, basis)
+        self._confirm = functools.partial(_confirm, design, basis)
         energies, errors = np.full((2, padded(n)), np.inf)
         energies[:n][design.factors > 0], errors[:n] = 1.0, design.errors
-        self._atoms = Atoms(gram_from(REAL, fetch=fetch), energies, errors)
+        self._atoms = Atoms(gram_from(REAL, fetch=id(self._fetch)), energies, errors)
         self._expected, self._is_fresh = expected, False
         self._rules = Rules(
             nonneg=positive,
@@ -63,7 +65,7 @@ class Stepper:
             least_gain=EXACT / 100,
             # Equal terms, as in one-hot columns, round alike: a sum can be off by their number.
             trusted=1 / (128 + 2 * design.roots.size),
-            confirm=self._watch.handle(functools.partial(_confirm, design, basis), "confirm"),
+            confirm=id(self._confirm),
             work=n,
         )
 
@@ -82,8 +84,7 @@ class Stepper:
         z, self._is_fresh = self._z if self._is_fresh else _NOTHING, False
         how = limit, enough, emphasis, sweeps, self._rules, self._watch.state
         advance(self._atoms, self._basis, z, seed, *how)
-        self._watch.check()
-        self._now["slack"] = _DRIFT * (1 + self._now["size"])
+        self._now["slack"] = _DRIFT * (1 + self._now["squares"])
 
     def start(self, target: Target) -> None:
         self._z[: self.design.size], self._target, self._is_fresh = (
@@ -114,7 +115,6 @@ class Stepper:
         self._take_gram_if_it_pays(self.design.size)
         best, how = np.empty(limit, np.int64), (self._rules, self._watch.state)
         count = try_all(self._atoms, self._basis, self._z, self.design.size, best, *how)
-        self._watch.check()
         self._is_fresh = True
         self._advance(count, np.inf, best[:count], _NOTHING)
         return self.fit()
@@ -156,14 +156,14 @@ def _filled(basis: Basis) -> Array:
     return (basis.at[: len(basis.rows)] != FREE).nonzero()[0]
 
 
-def _fetch(gram_row: "functools._lru_cache_wrapper[Array]", basis: Basis) -> None:
-    row = gram_row(int(basis.fit["proposed"][0]))
+def _fetch(gram_row: Callable[[int], Array], basis: Basis, j: int, _: int) -> None:
+    row = gram_row(j)
     basis.source[: row.size] = row
 
 
-def _confirm(design: Design, basis: Basis) -> None:
+def _confirm(design: Design, basis: Basis, j: int, count: int) -> None:
     """The proposed basis vector must have unit norm, or its feature lies in the span."""
     now, at = basis.fit[0], basis.at[: len(basis.rows)].copy()
-    at[np.argmax(at == FREE)] = now["proposed"]
-    vector = design.combine(at[at != FREE], basis.rows[now["count"], : at.size][at != FREE])
+    at[np.argmax(at == FREE)] = j
+    vector = design.combine(at[at != FREE], basis.rows[count, : at.size][at != FREE])
     now["is_spanned"] = abs(vector @ vector - 1) > 0.3

@@ -15,7 +15,7 @@ from tlambda.kernels._lanes import at_least, load, power, store, total, width, z
 from tlambda.kernels._rows import Rows, spend
 from tlambda.kernels._scalars import inner, is_complex, squared_norm
 from tlambda.kernels._select import MODULUS, select
-from tlambda.kernels._view import ADJOINT, DENSE, FORWARD, View, call, subtract_from
+from tlambda.kernels._view import DENSE, FORWARD, NARROW, WHOLE_ADJOINT, View, ask, subtract_from
 
 _DAMPING, _MOST_FEEDBACK = 0.85, 0.95
 # Understating τ more and more frees a run that lingers, as those of finite size do.
@@ -139,8 +139,7 @@ def _learn(beliefs: Beliefs, tau: float, components: int, n: float, most: float)
 @helper
 def _project(view: View, beliefs: Beliefs) -> None:
     """From the remainder c − Ax in the view's samples."""
-    view.request[0].everywhere = True
-    call(view, np.int64(ADJOINT), np.int64(0))
+    ask(view, np.int64(NARROW), np.int64(WHOLE_ADJOINT), np.int64(0))
     for i in range(view.signal.size):
         beliefs.seen[i] = beliefs.x[i] + view.signal[i]
 
@@ -154,7 +153,7 @@ def _reflect(view: View, beliefs: Beliefs, feedback: float, c: Array) -> float:
         store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
     for i in range(view.signal.size):
         view.signal[i] = x[i]
-    call(view, np.int64(FORWARD), np.int64(DENSE))
+    ask(view, np.int64(NARROW), np.int64(FORWARD), np.int64(DENSE))
     return subtract_from(c, view.samples)
 
 

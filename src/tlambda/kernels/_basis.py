@@ -34,7 +34,7 @@ FIT = np.dtype(
         ("misfit", np.float64),
         ("slack", np.float64),  # how wrong that can be
         ("goal", np.float64),  # the misfit that is enough, or −∞
-        ("size", np.float64),  # ‖x‖²
+        ("squares", np.float64),  # ‖x‖²
         ("error", np.float64),  # the sum of the basis vectors' squared rounding errors
         ("count", np.int64),
         ("slots", np.int64),  # that may be filled
@@ -101,7 +101,7 @@ def clear(atoms: Atoms, basis: Basis, z: Array) -> None:
         store(basis.x, block, zeros(z))
     for slot in range(now.slots):
         basis.at[slot] = FREE
-    now.misfit, now.size, now.error, now.count, now.newest = now.energy, 0.0, 0.0, 0, FREE
+    now.misfit, now.squares, now.error, now.count, now.newest = now.energy, 0.0, 0.0, 0, FREE
 
 
 @helper

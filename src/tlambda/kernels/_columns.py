@@ -1,15 +1,22 @@
 """Products with a dense matrix that is stored one column a row."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlambda._types import Array
+from tlambda.kernels._address import addressable
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._lanes import conjugate, load, power, store, total, width, zeros
 from tlambda.kernels._rows import normalise
 from tlambda.kernels._scalars import narrowed
-from tlambda.kernels._view import ADJOINT, DENSE, FORWARD, View, bound
+from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
+
+
+class Survey(NamedTuple):
+    factors: Array  # what each column was multiplied by: 0 for zeros, NaN if it is not finite
+    fingerprints: Array  # their products with a probe
+    energies: Array  # of the rows
 
 
 @helper
@@ -69,49 +76,37 @@ def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r:
 
 
 @kernel
-def store_columns(
-    given: Array, wide: Array, narrow: Array, factors: Array, energies: Array
-) -> None:
-    """Copy columns of reals, with unit norm, in one pass: a new matrix may serve only one problem.
-
-    Notes what each was multiplied by, or 0, and adds their squares to the rows' `energies`.
-    """
-    for j in range(factors.size):
-        column = wide[j]
+def store_columns(given: Array, probe: Array, wide: Array, narrow: Array, out: Survey) -> None:
+    """Copy columns of reals, with unit norm, in one pass: a matrix may serve only one problem."""
+    for j in range(out.factors.size):
+        column, length, product = wide[j], given.shape[1], 0.0
         scale, norm = normalise(given[j], column)
-        factors[j] = 1 / scale / norm if norm > 0 else 0.0
-        for i in range(given.shape[1] if 0 < norm != 1 else 0):
+        out.factors[j] = 1 / scale / norm if norm else 0.0
+        for i in range(length if 0 < norm != 1 else 0):
             column[i] /= norm
-        for i in range(given.shape[1]):
+        for i in range(length):
             narrow[j, i] = np.float32(column[i])
-            energies[i] += column[i] * column[i]
+            out.energies[i] += column[i] * column[i]
+            product += column[i] * probe[i]
+        out.fingerprints[j] = product
 
 
-@helper
-def _forward(view: View, wide: Array, narrow: Array, positions: Array, spare: Array) -> None:
-    samples, count = view.samples.view(wide.dtype), view.request[0].count
-    if count != DENSE:  # A few columns cost little in any precision.
+@addressable
+def column_product(
+    request: Array, view: View, wide: Array, narrow: Array, positions: Array, spare: Array
+) -> None:
+    """`positions` are the numbers up to n, and `spare` is room for a narrow column."""
+    samples, task, count = view.samples.view(wide.dtype), request[0].task, request[0].count
+    if task == FORWARD and count == DENSE:
+        _combine(narrow, positions, view.signal, positions.size, spare)
+        for i in range(samples.size):
+            samples[i] = spare[i] if i < spare.size else 0
+    elif task == FORWARD:  # A few columns cost little in any precision.
         _combine(wide, view.at, view.entries, count, samples)
-        return
-    _combine(narrow, positions, view.signal, positions.size, spare)
-    for i in range(samples.size):
-        samples[i] = spare[i] if i < spare.size else 0
-
-
-@helper
-def _adjoint(view: View, wide: Array, narrow: Array, positions: Array, spare: Array) -> None:
-    samples = view.samples.view(wide.dtype)
-    if view.request[0].everywhere:
+    else:
+        for k in range(count):
+            view.entries[k] = padded_dot(wide, view.at[k], samples)
+    if task == WHOLE_ADJOINT:
         for i in range(spare.size):
             spare[i] = samples[i]
         dot_all(narrow, spare, view.signal)
-    for k in range(view.request[0].count):
-        view.entries[k] = padded_dot(wide, view.at[k], samples)
-
-
-@kernel
-def bind_columns(view: View, tables: tuple[Array, Array, Array, Array], memory: Array) -> None:
-    """The tables: the columns in both precisions, the numbers up to n, and room for one column."""
-    handles, arguments = view.handles, (view, tables[0], tables[1], tables[2], tables[3])
-    handles[FORWARD, 0], handles[FORWARD, 1] = bound(_forward, arguments, memory)
-    handles[ADJOINT, 0], handles[ADJOINT, 1] = bound(_adjoint, arguments, memory)

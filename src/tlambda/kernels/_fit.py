@@ -13,12 +13,11 @@ from tlambda.kernels._jit import helper
 from tlambda.kernels._lanes import conjugate, load, store, total, width, zeros
 from tlambda.kernels._rows import spend
 from tlambda.kernels._scalars import inner, squared_norm
-from tlambda.kernels._view import ADJOINT, FORWARD, WIDE_ADJOINT, WIDE_FORWARD, View, call
+from tlambda.kernels._view import ADJOINT, FORWARD, WIDE, View, ask
 
 # The rows of `Slots.vectors`. The slope is A*(c − Aa).
 VALUE, SLOPE, DIRECTION, PRODUCT, BEFORE = range(5)
-# Where products come from: the stored G, or the view in single or in double precision.
-STORED, NARROW, WIDE = range(3)
+STORED = -1  # Products come from the stored G, or else from the view: NARROW or WIDE.
 
 _MOST_STEPS = 500
 _LONG_FIT = 100  # steps
@@ -99,9 +98,8 @@ def multiply(view: View, slots: Slots, count: int) -> None:
         _stored_product(slots.gram, slots.narrow, vector, count, out)
         return
     copy(vector, count, view.entries)
-    view.request[0].everywhere = False
-    call(view, WIDE_FORWARD if source == WIDE else FORWARD, count)
-    call(view, WIDE_ADJOINT if source == WIDE else ADJOINT, count)
+    for task in (FORWARD, ADJOINT):
+        ask(view, source, task, count)
     copy(view.entries, count, out)
 
 

@@ -3,39 +3,32 @@
 import numpy as np
 
 from tlambda._types import Array
+from tlambda.kernels._address import addressable
 from tlambda.kernels._fftw import execute
 from tlambda.kernels._fourier_view import Transforms, adjoint, transform_sparse
-from tlambda.kernels._jit import helper, kernel
+from tlambda.kernels._jit import kernel
 from tlambda.kernels._spectrum import clear, gather
-from tlambda.kernels._view import DENSE, View, bound
+from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
 
 
-@helper
-def _forward(view: View, plans: Transforms) -> None:
-    is_folded = False
-    if view.request[0].count == DENSE:  # The view's signal is the single-precision buffer.
-        execute(plans.forward)
-    else:
-        is_folded = transform_sparse(plans, view.at, view.entries, view.request[0].count)
-    gather(plans.spectrum, plans.folded_taps if is_folded else plans.taps, plans.read, view.samples)
-
-
-@helper
-def _adjoint(view: View, plans: Transforms) -> None:
+@addressable
+def fourier_product(request: Array, view: View, plans: Transforms) -> None:
+    """The view's signal is the single-precision plans' own."""
+    task, count, is_folded = request[0].task, request[0].count, False
+    if task == FORWARD:
+        if count == DENSE:
+            execute(plans.forward)
+        else:
+            is_folded = transform_sparse(plans, view.at, view.entries, count)
+        taps = plans.folded_taps if is_folded else plans.taps
+        gather(plans.spectrum, taps, plans.read, view.samples)
+        return
     adjoint(plans, view.samples)
-    for k in range(view.request[0].count):
+    for k in range(count):
         view.entries[k] = plans.signal[view.at[k]]
-    if view.request[0].everywhere and plans.signal.itemsize != view.signal.itemsize:
+    if task == WHOLE_ADJOINT and plans.signal.itemsize != view.signal.itemsize:
         for i in range(plans.signal.size):
             view.signal[i] = plans.signal[i]
-
-
-@kernel
-def bind_transforms(view: View, plans: Transforms, memory: Array, first: int) -> None:
-    """Fill in the view's handles for one precision, from row `first` on."""
-    handles = view.handles
-    handles[first, 0], handles[first, 1] = bound(_forward, (view, plans), memory)
-    handles[first + 1, 0], handles[first + 1, 1] = bound(_adjoint, (view, plans), memory)
 
 
 @kernel

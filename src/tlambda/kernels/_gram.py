@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tlambda._types import Array
+from tlambda.kernels._address import call_python
 from tlambda.kernels._columns import dot, dot_all
-from tlambda.kernels._fftw import Handle, execute
 from tlambda.kernels._jit import helper
 
 
@@ -17,7 +17,7 @@ class Gram(NamedTuple):
     columns: Array
     psf: Array  # G is the cyclic convolution with this point-spread function,
     geometry: tuple[int, int, int]  # which has this height, width and pitch
-    fetch: Handle  # a call into Python, for whole rows only
+    fetch: int  # the `id` of a Python function that writes a whole row
 
 
 @helper
@@ -27,7 +27,7 @@ def gram_row(gram: Gram, j: int, out: Array) -> None:
         dot_all(gram.columns, gram.columns[j], out)
         return
     if gram.psf.size == 0:
-        execute(gram.fetch)
+        call_python(gram.fetch, j, j)
         return
     height, length, pitch = gram.geometry
     lines, column, row = gram.psf.size // pitch, j % pitch, j // pitch % height

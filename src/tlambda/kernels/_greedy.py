@@ -96,13 +96,13 @@ def _settle(basis: Basis, space: Workspace, rows: Rows, row: int, rtol: float) -
     if space.columns.shape[0] == 0:  # The dictionary is tight, so ‖A*r‖ tells ‖r‖.
         now.misfit, state.change = squared_norm(basis.c, basis.c.size) * space.share, np.inf
         return
-    c, last = rows.c[row].view(a.dtype), now.size
+    c, last = rows.c[row].view(a.dtype), now.squares
     # Corrections shrink geometrically, by about the basis's error, until they are rounding.
-    error = (now.error / ERROR / 4) ** 2 * now.size
+    error = (now.error / ERROR / 4) ** 2 * now.squares
     for attempt in range(_MOST_REFINEMENTS):
         now.misfit = remainder(space.columns, at, a, count, c, space.remainder)
         is_exact = now.misfit <= _NEARLY_EXACT * now.energy
-        accuracy = (rtol / 1000 if is_exact else rtol) ** 2 * now.size
+        accuracy = (rtol / 1000 if is_exact else rtol) ** 2 * now.squares
         if attempt == 0 and 16 * error <= accuracy:
             break
         length, gain = _correct(basis, space, a)
@@ -131,7 +131,7 @@ def _fill(
         if not abs(now.misfit - now.goal) < now.slack:
             return
         _settle(basis, space, rows, row, rtol)
-        now.slack = 16 * rules.eps * np.sqrt(abs(now.misfit) * (now.energy + now.size))
+        now.slack = 16 * rules.eps * np.sqrt(abs(now.misfit) * (now.energy + now.squares))
         count = now.count
         grow(atoms, basis, min(count + 1, limit), now.goal, rules, watch)
         if now.count <= count:
@@ -163,7 +163,7 @@ def _restart(
     """Grow past s and cut back: first from the present fit, then afresh. Keep the best."""
     now, best, agreements = basis.fit[0], space.support, 0
     count, misfit, now.random = list_atoms(basis, best), now.misfit, _MULTIPLIER
-    least, reserve = burden(misfit, now.size, now, rules), state.budget / 2  # for the final fit
+    least, reserve = burden(misfit, now.squares, now, rules), state.budget / 2  # for the final fit
     for attempt in range(state.restarts):
         s = count if misfit <= now.goal else state.limit
         # All atoms that complete the span gain alike, so only rounding would choose among them.
@@ -179,7 +179,7 @@ def _restart(
         shrink(basis, s, rules)
         grow(atoms, basis, s, now.goal, rules, watch)
         polish(atoms, basis, s, search.sweeps[2], rules, watch)
-        weight, is_enough = burden(now.misfit, now.size, now, rules), now.misfit <= now.goal
+        weight, is_enough = burden(now.misfit, now.squares, now, rules), now.misfit <= now.goal
         is_same = abs(now.misfit - misfit) <= now.slack
         agreements += is_same and attempt > 0 and misfit < state.convincing
         if weight < least - now.slack or (is_enough and now.count < count):
@@ -216,7 +216,7 @@ def _finish(
     stands = entering <= max(weakest if is_full else 0.0, rtol**2 * size)
     state.converged, state.took_usual_step = has_columns and (is_exact or stands), False
     state.is_doubtful = (now.is_doubtful or not is_full) and not is_exact
-    state.count, state.size, state.iterations = kept, np.sqrt(size), state.iterations + 2
+    state.count, state.magnitude, state.iterations = kept, np.sqrt(size), state.iterations + 2
     state.misfit, state.distance, state.restarts = now.misfit, now.misfit, 0
     judge(state)
 

@@ -14,11 +14,9 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._fit import (
     DIRECTION,
-    NARROW,
     SLOPE,
     STORED,
     VALUE,
-    WIDE,
     Slots,
     copy,
     fit,
@@ -31,13 +29,14 @@ from tlambda.kernels._rows import Rows, judge, spend
 from tlambda.kernels._scalars import inner, squared_norm
 from tlambda.kernels._support_step import leaving_product, propose, rank_entries, reseat
 from tlambda.kernels._view import (
-    ADJOINT,
     FORWARD,
+    NARROW,
     SWEEP,
-    WIDE_ADJOINT,
-    WIDE_FORWARD,
+    SWEEPER,
+    WHOLE_ADJOINT,
+    WIDE,
     View,
-    call,
+    ask,
     subtract_from,
 )
 
@@ -93,10 +92,10 @@ def _measure(view: View, slots: Slots, c: Array, state: Any, rules: Rules, watch
     now, a = slots.progress[0], slots.vectors[VALUE]
     is_last = now.rounds == rules.most_rounds or spend(state, watch, 2 * view.request[0].work)
     now.is_wide |= (rules.needs_wide and is_last) or now.source == WIDE
-    now.last_misfit, state.size = state.misfit, np.sqrt(squared_norm(a, now.count))
+    now.last_misfit, state.magnitude = state.misfit, np.sqrt(squared_norm(a, now.count))
     if now.count > 0:
         copy(a, now.count, view.entries)
-        call(view, WIDE_FORWARD if now.is_wide else FORWARD, now.count)
+        ask(view, WIDE if now.is_wide else NARROW, np.int64(FORWARD), now.count)
         state.misfit = subtract_from(c, view.samples)
     else:
         copy(c, c.size, view.samples)
@@ -115,8 +114,7 @@ def _take_step(view: View, slots: Slots, state: Any, rules: Rules) -> None:
     now, misfit = slots.progress[0], state.misfit
     is_noisy = misfit > (_PLAINLY_NOISY * rules.rtol) ** 2 * now.energy
     is_wide = now.source == WIDE or (now.is_wide and is_noisy and not now.has_moved)
-    view.request[0].everywhere = True
-    call(view, WIDE_ADJOINT if is_wide else ADJOINT, now.count)
+    ask(view, WIDE if is_wide else NARROW, np.int64(WHOLE_ADJOINT), now.count)
     copy(view.entries, now.count, slots.vectors[SLOPE])
 
     is_long = now.step > rules.usual_step
@@ -140,7 +138,7 @@ def _was_solved(now: Any) -> bool:
 @helper
 def _has_converged(now: Any, state: Any, rules: Rules) -> bool:
     is_refining = rules.needs_wide and now.left < _RACING
-    if not state.change <= (rules.exact if is_refining else rules.rtol) * state.size:
+    if not state.change <= (rules.exact if is_refining else rules.rtol) * state.magnitude:
         return False
     if now.count == 0:
         return True
@@ -152,7 +150,7 @@ def _has_converged(now: Any, state: Any, rules: Rules) -> bool:
 @helper
 def _is_futile(now: Any, state: Any) -> bool:
     """Entries that cancel wildly or are much alike need long fits, which must then pay."""
-    is_wild = now.end > now.count and state.size * state.size > _WILD**2 * now.energy
+    is_wild = now.end > now.count and state.magnitude * state.magnitude > _WILD**2 * now.energy
     is_dear = is_wild or now.slow_steps > _FREE_STEPS
     return (is_dear and now.left > _GOOD_GAIN) or not state.change < np.inf
 
@@ -176,10 +174,10 @@ def _sweep(view: View, slots: Slots, rules: Rules) -> bool:
     """Take the step with a rough fit in one, if the view can and the search is racing."""
     now, vectors = slots.progress[0], slots.vectors
     is_suited = now.source == NARROW and now.is_rough and not (now.is_wide or rules.nonneg)
-    if not (view.handles[SWEEP, 0] and is_suited and now.left < _RACING):
+    if not (view.handles[SWEEPER] and is_suited and now.left < _RACING):
         return False
     copy(vectors[DIRECTION], now.end, view.entries)
-    call(view, np.int64(SWEEP), now.end)
+    ask(view, np.int64(SWEEPER), np.int64(SWEEP), now.end)
     for k in range(now.end):
         vectors[VALUE, k] += view.entries[k]
     now.expected = view.request[0].left

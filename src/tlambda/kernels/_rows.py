@@ -7,7 +7,7 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import squared_norm
-from tlambda.kernels._watch import is_stopped
+from tlambda.kernels._watch import count_work
 
 # A row's data are divided by `scale`. Until `publish`, all else is in those units.
 STATE = np.dtype(
@@ -30,7 +30,7 @@ STATE = np.dtype(
         ("count", np.int64),
         ("misfit", np.float64),  # the rest of the squared residual; infinite with no answer yet
         ("distance", np.float64),  # ‖c − Aa‖²
-        ("size", np.float64),  # ‖a‖
+        ("magnitude", np.float64),  # ‖a‖
         ("change", np.float64),
         ("residual", np.float64),
         ("converged", np.bool_),
@@ -56,15 +56,16 @@ class Rows(NamedTuple):
 
 @helper
 def spend(state: Any, watch: Array, work: int) -> bool:
-    """Charge a row for this many multiplications, and say whether to give up."""
+    """Charge a row for this many multiplications, and say whether its budget is spent."""
     state.budget -= work
-    return is_stopped(watch, work) or state.budget < 0
+    count_work(watch, work)
+    return state.budget < 0
 
 
 @helper
 def judge(state: Any) -> None:
     """Fill in the residual and what it means."""
-    squared = state.misfit + state.unreachable + state.storage * state.size * state.size
+    squared = state.misfit + state.unreachable + state.storage * state.magnitude * state.magnitude
     # Zero needs no arithmetic, and must meet a goal of exactly 1.
     state.residual = np.sqrt(squared) / state.norm if state.count else 1.0
     state.is_exact = state.residual <= state.rounding

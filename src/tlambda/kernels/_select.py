@@ -238,18 +238,6 @@ def select_again(
 
 
 @kernel
-def project_sparse(
-    v: Array, s: int, ranking: int, memory: Array, indices: Array, keys: Array, out: Array
-) -> None:
-    count = select_again(v, None, s, ranking, memory, indices, keys)
-    for i in range(out.size):
-        out[i] = 0
-    for k in range(count):
-        kept = np.uint64(indices[k])
-        out[kept] = kept_value(v, None, kept, ranking)
-
-
-@kernel
 def top_s(v: Array, s: int, indices: Array, keys: Array) -> int:
     """Zero all but the `s` entries of `v` of largest modulus, in place.
 

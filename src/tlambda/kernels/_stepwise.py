@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
+from tlambda.kernels._address import call_python
 from tlambda.kernels._basis import FREE, Atoms, Basis, accept, cheapest, propose, remove
 from tlambda.kernels._bits import trailing_zeros
-from tlambda.kernels._fftw import Handle, execute
 from tlambda.kernels._jit import helper
 from tlambda.kernels._lanes import (
     at_least,
@@ -25,7 +25,7 @@ from tlambda.kernels._lanes import (
     zeros,
 )
 from tlambda.kernels._scalars import inner, squared_norm
-from tlambda.kernels._watch import is_stopped
+from tlambda.kernels._watch import count_work
 
 NONE = -1
 ERROR = 16  # times the precision's eps: the `Atoms.errors` of an exactly known atom
@@ -47,7 +47,9 @@ class Rules(NamedTuple):
     least_product: float  # likewise |c|², against the sizes of the data and of x
     least_gain: float  # against the data's energy
     trusted: float  # the error of a basis vector beyond which
-    confirm: Handle  # Python is asked whether the proposed atom lies in the span
+    confirm: (
+        int  # the Python function of this `id` is asked whether the proposed atom lies in the span
+    )
     work: int  # multiplications for a row of A*A
 
 
@@ -60,7 +62,7 @@ def burden(misfit: float, size: float, now: Any, rules: Rules) -> float:
 @helper
 def _pays(misfit: float, size: float, before: float, now: Any, rules: Rules) -> bool:
     is_modest = size <= rules.cancelling**2 * now.energy
-    return is_modest or burden(misfit, size, now, rules) < burden(before, now.size, now, rules)
+    return is_modest or burden(misfit, size, now, rules) < burden(before, now.squares, now, rules)
 
 
 @helper
@@ -68,7 +70,7 @@ def _is_sound(error: float, now: Any, rules: Rules) -> bool:
     """Whether the proposed basis vector is more than rounding."""
     now.is_spanned = not error < 1
     if rules.trusted < error < 1:
-        execute(rules.confirm)
+        call_python(rules.confirm, now.proposed, now.count)
     return not now.is_spanned
 
 
@@ -108,7 +110,7 @@ def _drift(now: Any, rules: Rules) -> float:
 def choose(basis: Basis, rules: Rules) -> int:
     """The atom that gains most; NONE if none gains, or if the choice is doubtful."""
     now = basis.fit[0]
-    scale, drift = max(now.energy, now.size), _drift(now, rules)
+    scale, drift = max(now.energy, now.squares), _drift(now, rules)
     extra, shift, cutoff, near = -rules.least_product * scale, 0.0, rules.least_distance, 0.0
     if rules.is_checked:  # Score the most that each atom could gain.
         extra, shift, cutoff, near = _SQUARED_ERROR_OVER_KAPPA * scale, -drift, 2 * drift, _SUSPECT
@@ -159,7 +161,7 @@ def _mend_signs(basis: Basis) -> None:
             if basis.at[slot] != FREE and x < 0 and x / (x - before[slot].real) >= back:
                 back, leaving = x / (x - before[slot].real), slot
         if leaving == FREE:
-            now.size = squared_norm(basis.x, basis.x.size)
+            now.squares = squared_norm(basis.x, basis.x.size)
             return
         for slot in range(now.slots):
             before[slot] = max((basis.x[slot] + back * (before[slot] - basis.x[slot])).real, 0.0)
@@ -179,7 +181,7 @@ def add(atoms: Atoms, basis: Basis, j: int, rules: Rules, keeps_signs: bool) -> 
     if keeps_signs:
         _remember_signs(basis)
     accept(atoms, basis, slot)
-    now.size, now.error, now.newest = size, now.error + error, slot
+    now.squares, now.error, now.newest = size, now.error + error, slot
     if keeps_signs and lowest < 0:
         _mend_signs(basis)
     return True
@@ -190,9 +192,8 @@ def seed(atoms: Atoms, basis: Basis, at: Array, limit: int, rules: Rules, watch:
     """Add these atoms, as far as they are independent, up to the limit."""
     now = basis.fit[0]
     for j in at:
-        if now.count >= limit or is_stopped(watch, rules.work + now.count * basis.c.size):
-            break
-        if rules.least_distance < basis.d[j] < np.inf:
+        if now.count < limit and rules.least_distance < basis.d[j] < np.inf:
+            count_work(watch, rules.work + now.count * basis.c.size)
             add(atoms, basis, j, rules, np.bool_(False))
     if rules.nonneg and at.size:
         _remember_signs(basis)
@@ -205,8 +206,9 @@ def grow(atoms: Atoms, basis: Basis, limit: int, enough: float, rules: Rules, wa
     now, steps = basis.fit[0], 4 * limit + 64  # Non-negative fits also lose atoms.
     while steps and now.count < limit and now.misfit > enough:
         j = choose(basis, rules)
-        if j == NONE or is_stopped(watch, rules.work + now.count * basis.c.size):
+        if j == NONE:
             return
+        count_work(watch, rules.work + now.count * basis.c.size)
         steps -= add(atoms, basis, j, rules, rules.nonneg)
 
 
@@ -221,7 +223,7 @@ def shrink(basis: Basis, limit: int, rules: Rules) -> None:
             return
         _remember_signs(basis)
         remove(basis, slot)
-        now.size, now.newest = squared_norm(basis.x, basis.x.size), FREE
+        now.squares, now.newest = squared_norm(basis.x, basis.x.size), FREE
         if rules.nonneg:
             _mend_signs(basis)
 
@@ -263,7 +265,7 @@ def _replace(atoms: Atoms, basis: Basis, slot: int, rules: Rules) -> bool:
     if not is_better:
         free, error, size, lowest = propose(atoms, basis, leaving)
     accept(atoms, basis, free)
-    now.size, now.newest = size, free if is_better else FREE
+    now.squares, now.newest = size, free if is_better else FREE
     return is_better
 
 
@@ -273,10 +275,11 @@ def _swap(atoms: Atoms, basis: Basis, sweeps: float, rules: Rules, watch: Array)
     now = basis.fit[0]
     count, slot, trials, kept = now.count, -1, 0, 0 if now.newest == FREE else 1
     allowed = sweeps * count
-    while kept < count and trials + 1 <= allowed and not is_stopped(watch, count * basis.c.size):
+    while kept < count and trials + 1 <= allowed:
         slot = slot + 1 if slot + 1 < now.slots else 0
         if basis.at[slot] == FREE or slot == now.newest:
             continue
+        count_work(watch, count * basis.c.size)
         trials, kept, before = trials + 1, kept + 1, now.misfit
         if _can_be_replaced(basis, slot, rules) and _replace(atoms, basis, slot, rules):
             kept = 1

@@ -6,14 +6,14 @@ from tlambda._types import Array
 from tlambda.kernels._basis import Atoms, Basis, clear, list_atoms, remove
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._stepwise import NONE, Rules, add, grow, polish, seed
-from tlambda.kernels._watch import is_stopped
+from tlambda.kernels._watch import count_work
 
 
 @helper
 def _most_correlated(basis: Basis, emphasis: Array, rules: Rules) -> int:
     """Plain OMP's choice. Rounding decides no tie: the first atom wins it."""
     now, best, found = basis.fit[0], 0.0, NONE
-    noise = rules.least_product * max(now.energy, now.size)
+    noise = rules.least_product * max(now.energy, now.squares)
     for j in range(emphasis.size):
         c, d = max(basis.c[j], 0.0) if rules.nonneg else basis.c[j], basis.d[j]
         is_ahead = c * c * emphasis[j] > best and rules.least_distance < d < np.inf
@@ -48,8 +48,9 @@ def advance(
     steps = 4 * limit + 64 if emphasis.size else 0
     while steps and now.count < limit and now.misfit > enough:
         j = _most_correlated(basis, emphasis, rules)
-        if j == NONE or is_stopped(watch, rules.work + now.count * basis.c.size):
+        if j == NONE:
             break
+        count_work(watch, rules.work + now.count * basis.c.size)
         steps -= add(atoms, basis, j, rules, rules.nonneg)
     if sweeps:
         polish(atoms, basis, limit, sweeps, rules, watch)
@@ -73,8 +74,7 @@ def try_all(
             continue
         d, is_last = basis.d[j], now.count + 1 == best.size
         if d > rules.least_distance and not (is_last and now.misfit - basis.c[j] ** 2 / d >= least):
-            if is_stopped(watch, (now.count + 2) * basis.rows.shape[1]):
-                break
+            count_work(watch, (now.count + 2) * basis.rows.shape[1])
             if not add(atoms, basis, j, rules, np.bool_(False)):
                 basis.d[j] = d  # It lies in the span of this subset only.
             lowest = 0.0
