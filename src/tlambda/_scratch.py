@@ -42,16 +42,25 @@ class ThreadScratch:
         self._local = threading.local()
         self._spare: list[dict[Any, Any]] = []
 
-    def get(self, name: Any, make: Callable[[], Kept], capacity: int = 0) -> Kept:
-        """This thread's object of that name, made anew if it was made for a smaller capacity."""
+    def _kept(self) -> dict[Any, Any]:
         try:
-            kept = self._local.lease.kept
+            return self._local.lease.kept
         except AttributeError:
             self._local.lease = _Lease(self._spare)
-            kept = self._local.lease.kept
-        entry = kept.get(name)
+            return self._local.lease.kept
+
+    def get(self, name: Any, make: Callable[[], Kept], capacity: int = 0) -> Kept:
+        """This thread's object of that name, made anew if it was made for a smaller capacity."""
+        entry = (kept := self._kept()).get(name)
         if entry is None or entry[0] < capacity:
             entry = kept[name] = capacity, make()
+        return entry[1]
+
+    def latest(self, name: Any, make: Callable[..., Kept], *arguments: Any) -> Kept:
+        """This thread's object of that name, made anew if it was made from other arguments."""
+        entry = (kept := self._kept()).get(name)
+        if entry is None or entry[0] != arguments:
+            entry = kept[name] = arguments, make(*arguments)
         return entry[1]
 
     def rows(self, name: Any, count: int, length: int, dtype: DType) -> Array:

@@ -92,19 +92,14 @@ class DenseDictionary(Dictionary):
         if pays and self._building.acquire(blocking=False):
             try:
                 table = aligned_zeros((len(columns),) * 2, dtype)
-                np.matmul(columns, columns.conj().T, out=table)
-                atoms = self._atoms[dtype] = atoms._replace(gram=atoms.gram._replace(table=table))
+                transposed = aligned_zeros((self.equations, len(columns)), dtype)
+                np.conjugate(columns[:, : self.equations].T, out=transposed)
+                np.matmul(columns[:, : self.equations], transposed, out=table)
+                gram = atoms.gram._replace(table=table, transposed=transposed)
+                atoms = self._atoms[dtype] = atoms._replace(gram=gram)
             finally:
                 self._building.release()
         return atoms
-
-    def correlate(self, c: Array, out: Array) -> None:
-        columns = self.columns if out.dtype == self.dtype else self._narrow
-        samples = c.view(self.dtype)[:, : columns.shape[1]].astype(out.dtype, copy=False)
-        if out.dtype.kind == "c":
-            np.conjugate(np.matmul(samples.conj(), columns.T, out=out), out=out)
-        else:
-            np.matmul(samples, columns.T, out=out)
 
     def apply(self, a: Array) -> Array:
         return a @ self._matrix.T

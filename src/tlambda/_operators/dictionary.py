@@ -28,7 +28,7 @@ def whole_lanes(size: int) -> int:
 
 def gram_from(dtype: DType, **source: object) -> Gram:
     none = np.empty((0, 0), dtype)
-    return Gram(none, none, np.empty(0, dtype), (1, 1, 1), 0)._replace(**source)  # type: ignore[arg-type]
+    return Gram(none, none, none, np.empty(0, dtype), (1, 1, 1), 0)._replace(**source)  # type: ignore[arg-type]
 
 
 def served_in_python(view: View, method: Callable[[View, int, int], None]) -> Bound:
@@ -77,6 +77,7 @@ class Dictionary(ABC):
         self.rank = min(equations, size)  # at most
         self.length, self.layout = size, (size, size)  # of the positions; a line's width and pitch
         self.pitch = whole_lanes(equations) * dtype.itemsize // 8  # of samples, in reals
+        self.columns = np.empty((0, 0), dtype)  # one a row, if they are stored
         self.scratch = ThreadScratch()
 
     def expect(self, problems: int) -> None:  # noqa: B027
@@ -141,8 +142,8 @@ class Dictionary(ABC):
         """For a search in `dtype` that will read about this many rows of A*A."""
         raise NotImplementedError
 
-    def correlate(self, c: Array, out: Array) -> None:
-        """Write each row's products with the atoms."""
+    def correlations(self, c: Array, dtype: DType) -> Array:
+        """Each row's products with the atoms, as scratch, where the columns are not stored."""
         raise NotImplementedError
 
     def apply(self, a: Array) -> Array:

@@ -107,8 +107,10 @@ class FourierDictionary(Dictionary):
 
         return self.scratch.get(("atoms", dtype), make)
 
-    def correlate(self, c: Array, out: Array) -> None:
-        correlate_rows(self._plans(self._grids[out.dtype == self.dtype].transform()), c, out)
+    def correlations(self, c: Array, dtype: DType) -> Array:
+        z = self.scratch.rows("z", len(c), padded(self.length), dtype)
+        correlate_rows(self._plans(self._grids[dtype == self.dtype].transform()), c, z)
+        return z
 
     @functools.cached_property
     def _largest_echo(self) -> float:

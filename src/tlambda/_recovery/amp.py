@@ -38,7 +38,7 @@ _STARTS = {
 
 def passing(case: Case) -> None:
     kind = "complex" if case.dictionary.dtype.kind == "c" else "real"
-    for prior, patience in _STARTS["nonneg" if case.terms.nonneg else kind]:
+    for prior, patience in _STARTS["nonneg" if case.terms.settings.nonneg else kind]:
         is_open = case.states["is_open"] & (case.states["budget"] > 0)
         case.among(is_open, functools.partial(_from_prior, prior=prior, patience=patience))
 
@@ -56,7 +56,7 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     likely.widen(width := int(room.max()))
     beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width), width)
     prior = prior._replace(means=prior.means.astype(dictionary.dtype))
-    plan = Passing(prior, terms.nonneg, not terms.fewest, patience, dictionary.rank)
+    plan = Passing(prior, terms.settings.nonneg, not terms.fewest, patience, dictionary.rank)
     pass_messages(dictionary.view(0), beliefs, likely.rows, plan, terms.watch.state)
 
     case.take_accounts(likely)
@@ -64,7 +64,9 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     trial = quick.refitted(case, *_completed(case, entries, room), fit=False)
     agrees = case.agrees_with(trial)
     case.offer(trial)
-    if terms.effort != "thorough":  # Two routes that agree have found the signal under the noise.
+    if (
+        terms.settings.effort != "thorough"
+    ):  # Two routes that agree have found the signal under the noise.
         case.states["is_open"] &= ~agrees
 
 

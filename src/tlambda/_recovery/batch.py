@@ -27,7 +27,7 @@ from tlambda._result import Status
 from tlambda._types import Array, DType
 from tlambda.kernels._rows import refill
 
-_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 17
+_SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 20
 _SHORT_SIGNAL = 1 << 9  # Below this, a row's cost falls faster than its size.
 _ROWS_CHECKED_FOR_REALNESS = 8
 _FIGURES = ("status", "feasible", "iterations", "residual", "change")

@@ -6,26 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._operators.dictionary import REAL, Dictionary, Equivalent, row_energies, whole_lanes
+from tlambda._recovery.settings import Settings
 from tlambda._types import Array, as_reals
-from tlambda.kernels._rows import STATE, Opening, Rows, open_rows
+from tlambda.kernels._rows import STATE, Rows, open_rows
 from tlambda.kernels._watch import Watch
 
 CANCELLING = 5.0  # Entries this many times the data's size cancel each other.
 _UNCONFIRMED = 1.2  # An answer that no step confirmed must be better by this factor.
 # Weighting rows also blows up their rounding, by about as much as they may differ unnoticed.
 _WEIGHTED_LENIENCE = 300
-_NO_GOAL = np.zeros(1)
 
 
 class Terms(NamedTuple):
     """What holds for every row of a case."""
 
-    nonneg: bool
-    effort: str
-    max_iter: int
-    rtol: float
+    settings: Settings  # with an `rtol`
     fewest: bool  # The limit is not s, but where the search for the smallest s ends.
-    opening: Opening
+    rounding: float  # the residual of an exact fit
     watch: Watch
 
 
@@ -41,16 +38,23 @@ class Case:
 
     @classmethod
     def opened(
-        cls, dictionary: Dictionary, terms: Terms, b: Array, limits: Array, goals: Array, most: int
+        cls,
+        dictionary: Dictionary,
+        terms: Terms,
+        b: Array,
+        states: Array,
+        most: int,
+        is_goal_absolute: bool,
     ) -> "Case":
         """For contiguous rows of data. Its arrays may be scratch, until this thread's next call."""
-        given, states = as_reals(b), np.zeros(len(b), STATE)
-        length = dictionary.pitch if dictionary.dtype.kind == "c" else 0
+        given, length = as_reals(b), dictionary.pitch if dictionary.dtype.kind == "c" else 0
         length = max(length, whole_lanes(given.shape[1]))
         data = dictionary.scratch.rows(given.shape[1], len(b), length, REAL)
-        open_rows(given, limits, goals, terms.opening, data, states)
-        c = dictionary.samples(data, b, states)
-        case = cls(dictionary, terms, Rows(c, *_no_entries(dictionary, len(b), 0), states), most)
+        open_rows(given, is_goal_absolute, terms.fewest, data, states)
+        c, width = dictionary.samples(data, b, states), 0 if terms.fewest else most
+        case = cls(
+            dictionary, terms, Rows(c, *_no_entries(dictionary, len(b), width), states), most
+        )
         case.is_blank = True
         return case
 
@@ -113,10 +117,10 @@ class Case:
         """The search for these rows' answers in an equivalent system."""
         with np.errstate(all="ignore"):
             b = np.ascontiguousarray(system.data(self.rows.c.view(self.dictionary.dtype)))
-        goals = self.states["goal"].copy() if system.keeps_residuals else _NO_GOAL
-        terms = self.terms._replace(opening=self.terms.opening._replace(is_goal_absolute=False))
-        limits = self.states["limit"].copy()
-        inner = Case.opened(system.dictionary, terms, b, limits, goals, self.most)
+        states = np.zeros(len(b), STATE)
+        for name in ("limit", "rounding", "storage", *["goal"] * system.keeps_residuals):
+            states[name] = self.states[name]
+        inner = Case.opened(system.dictionary, self.terms, b, states, self.most, False)
         inner.take_accounts(self)
         return inner
 

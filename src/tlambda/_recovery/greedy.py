@@ -5,29 +5,19 @@ import math
 
 import numpy as np
 
-from tlambda._operators.dictionary import Dictionary
 from tlambda._recovery import quick
-from tlambda._recovery.case import CANCELLING, Case
-from tlambda._scratch import aligned_zeros
-from tlambda._types import Array, DType, real_dtype
-from tlambda.kernels._basis import Basis, new_basis
-from tlambda.kernels._greedy import Search, Workspace, pursue
-from tlambda.kernels._lanes import padded
-from tlambda.kernels._rows import Rows
-from tlambda.kernels._stepwise import Rules
+from tlambda._recovery.case import Case
+from tlambda._recovery.searcher import searcher
+from tlambda._types import Array, DType
+from tlambda.kernels._greedy import pursue
 
-FEW_MEASUREMENTS = 80  # A row then takes microseconds, and the first swaps bring most of the gain.
-_BLOCK_BYTES = 1 << 18  # of correlations
-_FEWEST_BLOCK_ROWS = 64  # that make a matrix product efficient
 _OUT_OF_DIGITS = 1e-4  # a residual below which single precision may have missed entries
-_AGREEMENTS = {"fast": 1, "auto": 3, "thorough": 30}
-_OVERSHOOT = 0.4
-_DRAWN_SHARE = 0.3  # of the atoms, among which a restart makes each of its first choices
+_USUAL_UNKNOWN_S = 16
 
 
 def reach(case: Case) -> int:
     """The largest s that it can afford, at s²n operations and s·n of memory."""
-    dictionary, effort = case.dictionary, case.terms.effort
+    dictionary, effort = case.dictionary, case.terms.settings.effort
     if not dictionary.has_atoms:
         return 0
     if dictionary.has_columns:  # A dense matrix is promised it, unless the caller is in a hurry.
@@ -43,7 +33,7 @@ def from_zero(case: Case) -> None:
         trial = trial.continued()
         trial.limit_to(np.minimum(case.states["limit"], most))
     # A non-negative fit with more entries is often sparse by itself, and tells similar atoms apart.
-    case.offer(pursuit(trial, 1 if case.terms.nonneg else None))
+    case.offer(pursuit(trial, 1 if case.terms.settings.nonneg else None))
 
 
 def pursuit(trial: Case, restarts: Array | int | None) -> Case:
@@ -56,7 +46,7 @@ def pursuit(trial: Case, restarts: Array | int | None) -> Case:
     if not is_first:
         trial.states["restarts"] = restarts
         # Restarts go on to where similar atoms are too alike for single precision.
-        dtype = dictionary.dtype if terms.nonneg or dictionary.is_coherent else dtype
+        dtype = dictionary.dtype if terms.settings.nonneg or dictionary.is_coherent else dtype
     if _search(trial, dtype, is_first):
         if is_first and dictionary.has_columns:
             trial.among(trial.states["is_doubtful"], _search_again)
@@ -75,7 +65,7 @@ def _search_again(part: Case) -> None:
 
 def _confirm(part: Case) -> None:
     """Places that the search left empty stay so, unless it only ran out of digits."""
-    states, most_rounds = part.states, part.terms.max_iter - 1
+    states, most_rounds = part.states, part.terms.settings.max_iter - 1
     limits = states["limit"].copy()
     part.limit_to(states["count"])
     states["iterations"] -= 1  # This replaces the search's own confirming step.
@@ -90,96 +80,21 @@ def _confirm(part: Case) -> None:
 def _search(trial: Case, dtype: DType, is_first: bool) -> int:
     """Returns how many rows are doubtful or unconfirmed."""
     dictionary, terms, s, count = trial.dictionary, trial.terms, trial.most, len(trial.states)
-    rank = dictionary.rank
-    slots = min(s, rank) + 1
+    steps = min(s, _USUAL_UNKNOWN_S) if terms.fewest else s
     if not is_first:
-        rank = dictionary.true_rank(min(2 * s + 9, rank))
-        slots = max(slots, min(2 * s + 8, rank))
-    # An unknown s is mostly far below its limit.
-    needed = (
-        count
-        * (min(slots, 16) if terms.fewest else slots)
-        * (1 if is_first else int(trial.states["restarts"].max()))
-    )
-    atoms = dictionary.atoms(dtype, needed)
-    length = atoms.energies.size
-    basis, space = dictionary.scratch.get(
-        (dtype, padded(slots)), lambda: _scratch(dictionary, dtype, slots, length), slots
-    )
-    is_strict = is_first and dictionary.has_columns and not dictionary.is_tight
-    is_checked = is_strict and dtype != dictionary.dtype and terms.effort != "fast"
-    work = length if len(atoms.gram.table) or not dictionary.has_columns else dictionary.work
-    rules = _rules(terms.nonneg, is_strict, is_checked, dtype, terms.rtol, work)
-    search = Search(
-        slots,
-        _sweeps(trial, is_first),
-        1.0 if terms.nonneg else _OVERSHOOT,
-        rank,
-        _AGREEMENTS[terms.effort],
-        terms.rtol,
-        dictionary.mean_weight,
-        terms.fewest,
-    )
-
+        steps *= 1 + int(trial.states["restarts"].max())
+    has_table = len(dictionary.atoms(dtype, count * steps).gram.table) > 0
+    make = functools.partial(searcher, dictionary)
+    how = dtype, is_first, s, has_table, terms.settings, terms.fewest
+    search, z, tables = dictionary.scratch.latest(how[:2], make, *how)
     trial.widen(s)
-    size = _BLOCK_BYTES // (length * dtype.itemsize)
-    size = max(size, _FEWEST_BLOCK_ROWS if dictionary.has_columns else 1)
-    z, unfinished = dictionary.scratch.rows("z", min(size, count), length, dtype), 0
-    for first in range(0, count, size):
-        rows = trial.rows
-        if count > size:
-            rows = Rows(*(array[first : first + size] for array in rows))
-            z = z[: len(rows.c)]
-        dictionary.correlate(rows.c, z)
-        unfinished += pursue(atoms, basis, space, z, rows, rules, search, terms.watch.state)
+    c, at, values, states = trial.rows
+    if not dictionary.has_columns:
+        z = dictionary.correlations(c, dtype)
+    rows = c.view(dictionary.dtype), at, values, states
+    unfinished = pursue(search.handle, rows, z, tables, terms.watch.state)
     trial.is_blank = False
     trial.check_light_rows()
-    if terms.max_iter == 1:  # That leaves no step to confirm the search.
-        trial.states["converged"], unfinished = False, count
+    if terms.settings.max_iter == 1:  # That leaves no step to confirm the search.
+        states["converged"], unfinished = False, count
     return unfinished
-
-
-def _sweeps(trial: Case, is_first: bool) -> tuple[float, float, float]:
-    """How often to go round the entries with swaps: usually, for a close fit, and in a restart."""
-    dictionary, effort = trial.dictionary, trial.terms.effort
-    in_a_restart = 2.0 if not is_first and (trial.terms.nonneg or dictionary.is_coherent) else 0.0
-    if effort == "thorough":
-        return 20.0, 20.0, in_a_restart
-    if dictionary.has_columns and dictionary.rank < FEW_MEASUREMENTS:
-        return 0.5, 0.5 if effort == "fast" else 2.0, in_a_restart
-    return 2.0, 2.0, in_a_restart
-
-
-@functools.lru_cache(64)
-def _rules(
-    nonneg: bool, is_strict: bool, is_checked: bool, dtype: DType, rtol: float, work: int
-) -> Rules:
-    eps = float(np.finfo(dtype).eps) / 2
-    return Rules(
-        nonneg=nonneg,
-        is_strict=is_strict,
-        is_checked=is_checked,
-        cancelling=CANCELLING,
-        eps=eps,
-        least_distance=1000 * eps,
-        least_product=0.0,
-        least_gain=max((rtol / 16) ** 2, 200 * eps * eps),
-        trusted=1.0,
-        confirm=0,
-        work=work,
-    )
-
-
-def _scratch(
-    dictionary: Dictionary, dtype: DType, slots: int, length: int
-) -> tuple[Basis, Workspace]:
-    columns = getattr(dictionary, "columns", np.empty((0, 0), dictionary.dtype))
-    remainder = aligned_zeros((columns.shape[1],), dictionary.dtype)
-    support, share = np.empty(slots, np.int64), dictionary.rank / dictionary.size
-    lots = _lots(length, real_dtype(dtype))
-    return new_basis(slots, length, dtype), Workspace(columns, remainder, support, lots, share)
-
-
-@functools.lru_cache(4)
-def _lots(length: int, dtype: DType) -> Array:
-    return (np.random.default_rng(0).random(length + 4096) < _DRAWN_SHARE).astype(dtype)

@@ -14,7 +14,7 @@ def from_guess(case: Case, indices: Array, values: Array) -> None:
     with np.errstate(all="ignore"):
         a = values / dictionary.factors.take(at, mode="clip") / case.states["scale"][:, None]
     a = np.where(np.isfinite(a), a, 0).astype(dictionary.dtype)
-    a = np.maximum(a, 0) if case.terms.nonneg else a
+    a = np.maximum(a, 0) if case.terms.settings.nonneg else a
     counts = np.count_nonzero(values, axis=1)
     is_started = case.states["is_open"] & (counts > 0)
 
@@ -24,7 +24,7 @@ def from_guess(case: Case, indices: Array, values: Array) -> None:
             part.offer(greedy.pursuit(part.starting_from(*entries), 0))
         else:
             part.offer(quick.refitted(part, *entries, fit=True))
-        if part.terms.effort != "thorough" and part.states["is_open"].any():
+        if part.terms.settings.effort != "thorough" and part.states["is_open"].any():
             part.states["is_open"] &= ~(part.states["feasible"] | suits.is_convincing(part))
 
     case.among(is_started, start)

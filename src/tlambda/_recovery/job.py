@@ -3,7 +3,7 @@
 import contextlib
 import math
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,19 +14,16 @@ from tlambda._operators.frame import InnerSolveError
 from tlambda._recovery import guess, routes
 from tlambda._recovery.case import Case, Terms
 from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
-from tlambda._result import Status
+from tlambda._scratch import ThreadScratch
 from tlambda._types import Array, DType, complex_dtype, default_rtol, is_single, single_dtype
-from tlambda.kernels._rows import Opening, Units, publish
+from tlambda.kernels._rows import STATE, publish
 from tlambda.kernels._watch import Watch
 
 # A row's budget, in products with A or A*, at the default `max_iter`.
 _PRODUCTS = {"fast": 20_000, "auto": 20_000, "thorough": 200_000}
 _STORAGE_EPS = 3e-8  # the typical relative rounding of a single
 _LARGEST = (float(np.finfo(np.float64).max), float(np.finfo(np.float32).max))
-_CODES = tuple(
-    Status[name].value
-    for name in ("CONVERGED", "MAX_ITER", "NON_FINITE", "INNER_SOLVE_FAILED", "INVALID_INPUT")
-)
+_BYTES_AN_ENTRY = 400  # of a support
 _ENTRIES_A_BLOCK = 1 << 20  # of dense signals
 
 
@@ -41,7 +38,7 @@ class Found(NamedTuple):
 def working_bytes(op: Operator, s: int, dtype: DType) -> int:
     """About what one worker needs, the operator's tables included."""
     entry = 16 if dtype.kind == "c" else 8
-    return (5 * math.prod(op._shape) + 24 * s) * entry + 200 * op._measurements
+    return 5 * math.prod(op._shape) * entry + _BYTES_AN_ENTRY * s + 200 * op._measurements
 
 
 def sparsity_limit(dictionary: Dictionary) -> int:
@@ -51,26 +48,25 @@ def sparsity_limit(dictionary: Dictionary) -> int:
 
 
 class Job:
-    """Holds no scratch and no operator, so threads may share it and the operator may keep it."""
+    """Threads may share it. It holds no operator, so that one may keep it."""
 
     def __init__(self, op: Operator, settings: Settings, data_dtype: DType) -> None:
-        self.settings, self.dtype = settings, settings.signal_dtype(op, data_dtype)
+        self.dtype, self._latest = settings.signal_dtype(op, data_dtype), ThreadScratch()
         self._purpose = f"recovering a signal of shape {op.signal_shape}"
         self._bytes = working_bytes(op, 0, self.dtype)
         require_memory(self._bytes, self._purpose)
         self.dictionary = dictionary = op._dictionary(self.dtype)
         self._data_dtype = complex_dtype(data_dtype) if op._dtype.kind == "c" else data_dtype
-        self._rtol = settings.rtol or default_rtol(op._precision(self.dtype))
+        self.settings = settings._replace(
+            rtol=settings.rtol or default_rtol(op._precision(self.dtype))
+        )
         is_coarse = is_single(data_dtype) or op._has_single_entries
-        rounds = max(1.0, settings.max_iter / MOST_ROUNDS)
-        self._bounds = (
-            2 * default_rtol(single_dtype(self.dtype) if is_coarse else dictionary.dtype),
-            dictionary.mean_weight * _STORAGE_EPS**2 if is_single(self.dtype) else 0.0,
-            _PRODUCTS[settings.effort] * rounds * dictionary.work,
+        self._rounding = 2 * default_rtol(
+            single_dtype(self.dtype) if is_coarse else dictionary.dtype
         )
         factors, largest = dictionary.factors, _LARGEST[is_single(self.dtype)]
         typical = float(factors[factors > 0].min(initial=np.inf))
-        self._units = Units(factors, typical, largest, *dictionary.layout, _CODES)
+        self._units = factors, typical, largest, *dictionary.layout
         # With orthonormal rows the gap is a state's distance. For an exact fit, its size will do.
         self.knows_gaps = dictionary.is_tight
         share = dictionary.rank / dictionary.size
@@ -99,25 +95,32 @@ class Job:
         return Found(indices, values, case.states)
 
     def _opened(self, b: Array, demands: Demands, abandoned: threading.Event | None) -> Case:
-        dictionary, settings, s = self.dictionary, self.settings, demands.s
-        if isinstance(s, np.ndarray):
-            limits = np.minimum(s, dictionary.size)
-            most = int(limits.max(initial=0))
+        s, goal = demands.s, demands.noise if demands.misfit is None else demands.misfit
+        if isinstance(s, np.ndarray) or isinstance(goal, np.ndarray):
+            terms, states, most = self._opening(s, goal, demands.most, abandoned, len(b))
         else:
-            most = (
-                demands.most or sparsity_limit(dictionary) if s is None else min(s, dictionary.size)
+            terms, state, most = self._latest.latest(
+                None, self._opening, s, goal, demands.most, abandoned
             )
-            limits = np.array([most])
-        require_memory(self._bytes + (0 if s is None else 400 * most), self._purpose)
-        is_absolute = demands.misfit is not None
-        goal = demands.misfit if is_absolute else demands.noise
-        goals = np.array(0.0 if goal is None else goal, float, ndmin=1)
-        watch = Watch(abandoned)
-        opening = Opening(*self._bounds, is_absolute, s is None)
-        terms = Terms(*settings[:2], settings.max_iter, self._rtol, s is None, opening, watch)
+            states = state.repeat(len(b))
         data = np.ascontiguousarray(b, self._data_dtype)
         data = data if data.flags.aligned else data.copy()
-        return Case.opened(dictionary, terms, data, limits, goals, most)
+        return Case.opened(self.dictionary, terms, data, states, most, demands.misfit is not None)
+
+    def _opening(
+        self, s: Any, goal: Any, most: int | None, abandoned: Any, rows: int = 1
+    ) -> tuple[Terms, Array, int]:
+        """The terms, the states before their data are known, and the largest limit."""
+        dictionary, settings, states = self.dictionary, self.settings, np.zeros(rows, STATE)
+        limit = most or sparsity_limit(dictionary) if s is None else s
+        states["limit"] = np.minimum(limit if np.ndim(s) else min(limit, 2**62), dictionary.size)
+        states["goal"], states["rounding"] = 0.0 if goal is None else goal, self._rounding
+        states["storage"] = dictionary.mean_weight * _STORAGE_EPS**2 * is_single(self.dtype)
+        products = _PRODUCTS[settings.effort] * max(1.0, settings.max_iter / MOST_ROUNDS)
+        states["budget"] = products * dictionary.work
+        most = int(states["limit"].max(initial=0))
+        require_memory(self._bytes + (0 if s is None else _BYTES_AN_ENTRY * most), self._purpose)
+        return Terms(settings, s is None, self._rounding, Watch(abandoned)), states, most
 
 
 def gaps(op: Operator, b: Array, indices: Array, values: Array) -> Array:

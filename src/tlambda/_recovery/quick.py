@@ -25,13 +25,15 @@ def rounds(trial: Case, *, descend: bool = False, most_rounds: int | None = None
     # Unless the rows are orthogonal, only the support's size bounds the norm of its Gram matrix.
     share = dictionary.rank / dictionary.size
     usual, safe = (USUAL_STEP * share, share) if dictionary.is_tight else (0.5, 0.5 / (s + 1))
-    needs_wide = min(terms.rtol, terms.opening.rounding) < 1e-6
+    needs_wide = min(terms.settings.rtol, terms.rounding) < 1e-6
     rules = Rules(
-        terms.nonneg,
+        terms.settings.nonneg,
         needs_wide,
-        terms.rtol,
-        min(terms.rtol, 1e-12) / 30 if needs_wide else terms.rtol / 8,
-        terms.max_iter if most_rounds is None else min(most_rounds, terms.max_iter),
+        terms.settings.rtol,
+        min(terms.settings.rtol, 1e-12) / 30 if needs_wide else terms.settings.rtol / 8,
+        terms.settings.max_iter
+        if most_rounds is None
+        else min(most_rounds, terms.settings.max_iter),
         max(safe, usual / 2) if descend else max(usual, 1.0),
         usual,
         safe,

@@ -19,7 +19,7 @@ class Settings(NamedTuple):
 
     nonneg: bool
     effort: str
-    rtol: float | None
+    rtol: float  # 0 for the precision's default
     max_iter: int
 
     @classmethod
@@ -29,8 +29,10 @@ class Settings(NamedTuple):
         return cls(
             _checks.flag("nonneg", nonneg),
             _checks.choice("effort", effort, EFFORTS),
-            None if rtol is None else _checks.number("rtol", rtol, 0.0, 1.0, "()"),
-            min(_checks.integer("max_iter", max_iter, 1), 2**62),
+            0.0 if rtol is None else _checks.number("rtol", rtol, 0.0, 1.0, "()"),
+            max_iter
+            if max_iter is MOST_ROUNDS
+            else min(_checks.integer("max_iter", max_iter, 1), 2**62),
         )
 
     def signal_dtype(self, op: Operator, data: DType) -> DType:
@@ -104,8 +106,8 @@ def checked_guess(x0: Any, shape: Shape, dtype: DType, rows: int | None) -> tupl
 
 
 def _by_row(name: str, value: Any, rows: int | None) -> float | Array | None:
-    if value is None:
-        return None
+    if value is None or (name == "s" and type(value) is int and value >= 0):
+        return value
     if rows is None or not (isinstance(value, list | tuple | range) or np.ndim(value)):
         return _checks.integer(name, value) if name == "s" else _checks.number(name, value)
     given = _checks.rectangular(name, value)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from tlambda._recovery.case import Case
-from tlambda._recovery.greedy import FEW_MEASUREMENTS, reach
+from tlambda._recovery.greedy import reach
+from tlambda._recovery.searcher import FEW_MEASUREMENTS
 from tlambda._types import Array
 
 _FEWEST_FOR_MESSAGES = 48  # measurements. With fewer, restarts find more in less time.
@@ -76,7 +77,7 @@ def needs_growth(case: Case) -> Array | bool:
 
 
 def needs_message_passing(case: Case) -> Array | bool:
-    dictionary, effort = case.dictionary, case.terms.effort
+    dictionary, effort = case.dictionary, case.terms.settings.effort
     if effort == "fast":
         return False
     if not dictionary.has_atoms:  # It is also the one route that gets orthogonal rows, by LSQR.
@@ -89,14 +90,14 @@ def needs_message_passing(case: Case) -> Array | bool:
 
 
 def needs_restarts(case: Case) -> Array | bool:
-    if case.terms.effort == "fast" or (is_hard := _is_hard(case)) is False:
+    if case.terms.settings.effort == "fast" or (is_hard := _is_hard(case)) is False:
         return False
     return is_hard & (case.states["limit"] <= reach(case)) & (restart_counts(case) > 0)
 
 
 def restart_counts(case: Case) -> Array:
     """The most for each row. Each costs about s²n."""
-    each, work = _RESTARTS[case.terms.effort]
+    each, work = _RESTARTS[case.terms.settings.effort]
     s = np.maximum(case.sparsities, 1)
     return np.minimum(each * s, work // (s * s * case.dictionary.length))
 
@@ -126,7 +127,7 @@ def _lacks_a_fit(case: Case) -> Array | bool:
 
 def _is_hard(case: Case) -> Array | bool:
     """With more measurements the cheap routes all but never miss, so the residual is noise."""
-    dictionary, is_thorough = case.dictionary, case.terms.effort == "thorough"
+    dictionary, is_thorough = case.dictionary, case.terms.settings.effort == "thorough"
     m, n = dictionary.rank, dictionary.size
     if not dictionary.has_atoms or (m >= n and not is_thorough):
         return False
@@ -151,5 +152,5 @@ def _is_a_sparse_code(case: Case) -> bool:
     """Few measurements by similar atoms, as of image patches, hide no exact signal to dig for."""
     dictionary = case.dictionary
     is_few = dictionary.rank < min(FEW_MEASUREMENTS, dictionary.size)
-    is_code = is_few and case.terms.effort != "thorough" and dictionary.is_coherent
+    is_code = is_few and case.terms.settings.effort != "thorough" and dictionary.is_coherent
     return is_code and not dictionary.whitens_to_random

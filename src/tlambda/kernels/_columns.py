@@ -75,6 +75,29 @@ def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r:
     return total(squares)
 
 
+@helper
+def correlate(columns: Array, transposed: Array, c: Array, given: Array, z: Array) -> None:
+    """Write the products of some rows of c with all columns to z, which has an even length.
+
+    `transposed` is the columns' conjugate transpose, or empty. BLAS would take a return to Python
+    for each block that fits the cache, which costs more than the product.
+    """
+    m, n = transposed.shape
+    for row in range(len(c)):
+        for i in range(given.shape[1]):
+            given[row, i] = c[row, i]
+        if m == 0:
+            dot_all(columns, given[row], z[row])
+    for block in range(0, n, width(z)):
+        for row in range(0, len(c), 2):
+            upper, lower = zeros(z), zeros(z)
+            for i in range(m):
+                entries = load(transposed, i * n + block)
+                upper, lower = upper + entries * given[row, i], lower + entries * given[row + 1, i]
+            store(z, row * n + block, upper)
+            store(z, (row + 1) * n + block, lower)
+
+
 @kernel
 def store_columns(given: Array, probe: Array, wide: Array, narrow: Array, out: Survey) -> None:
     """Copy columns of reals, with unit norm, in one pass: a matrix may serve only one problem."""

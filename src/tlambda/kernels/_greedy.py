@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
+from tlambda.kernels._address import addressable, call
 from tlambda.kernels._basis import FREE, Atoms, Basis, clear, list_atoms
-from tlambda.kernels._columns import padded_dot, remainder
+from tlambda.kernels._columns import correlate, padded_dot, remainder
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._lanes import (
     at_least,
@@ -19,7 +20,7 @@ from tlambda.kernels._lanes import (
     width,
     zeros,
 )
-from tlambda.kernels._rows import Rows, judge, spend
+from tlambda.kernels._rows import judge, spend
 from tlambda.kernels._scalars import inner, squared_norm
 from tlambda.kernels._stepwise import (
     ERROR,
@@ -34,6 +35,7 @@ from tlambda.kernels._stepwise import (
     shrink,
 )
 
+_SLACK = 64  # times eps: the error of a misfit that was updated step by step
 _MOST_REFINEMENTS = 8
 _NEARLY_EXACT = 1e-8  # a misfit, against the energy, that only a fresh remainder can tell
 _PROMISING = 0.02  # and one that hints at an exact fit
@@ -49,6 +51,13 @@ class Search(NamedTuple):
     rtol: float
     mean_weight: float  # a misfit over ‖c − Aa‖², for a typical remainder
     fewest: bool  # Stop at each row's goal.
+
+
+class Row(NamedTuple):
+    c: Array
+    at: Array
+    values: Array
+    state: Array
 
 
 class Workspace(NamedTuple):
@@ -86,9 +95,9 @@ def _correct(basis: Basis, space: Workspace, a: Array) -> tuple[float, float]:
 
 
 @helper
-def _settle(basis: Basis, space: Workspace, rows: Rows, row: int, rtol: float) -> None:
+def _settle(basis: Basis, space: Workspace, row: Row, rtol: float) -> None:
     """Write the answer out and find its true misfit. A matrix's columns refine it to rounding."""
-    now, state, at, a, count = basis.fit[0], rows.states[row], rows.at[row], rows.values[row], 0
+    now, state, at, a, count = basis.fit[0], row.state[0], row.at, row.values, 0
     for slot in range(now.slots):
         if basis.at[slot] != FREE:
             at[count], a[count] = basis.at[slot], basis.x[slot]
@@ -96,7 +105,7 @@ def _settle(basis: Basis, space: Workspace, rows: Rows, row: int, rtol: float) -
     if space.columns.shape[0] == 0:  # The dictionary is tight, so ‖A*r‖ tells ‖r‖.
         now.misfit, state.change = squared_norm(basis.c, basis.c.size) * space.share, np.inf
         return
-    c, last = rows.c[row].view(a.dtype), now.squares
+    c, last = row.c, now.squares
     # Corrections shrink geometrically, by about the basis's error, until they are rounding.
     error = (now.error / ERROR / 4) ** 2 * now.squares
     for attempt in range(_MOST_REFINEMENTS):
@@ -118,19 +127,18 @@ def _fill(
     atoms: Atoms,
     basis: Basis,
     space: Workspace,
-    rows: Rows,
-    row: int,
+    row: Row,
     rules: Rules,
     rtol: float,
     watch: Array,
 ) -> None:
     """Grow to the limit or to the goal. Within rounding of that, the true misfit decides."""
-    now, limit = basis.fit[0], rows.states[row].limit
+    now, limit = basis.fit[0], row.state[0].limit
     while True:
         grow(atoms, basis, limit, now.goal + now.slack, rules, watch)
         if not abs(now.misfit - now.goal) < now.slack:
             return
-        _settle(basis, space, rows, row, rtol)
+        _settle(basis, space, row, rtol)
         now.slack = 16 * rules.eps * np.sqrt(abs(now.misfit) * (now.energy + now.squares))
         count = now.count
         grow(atoms, basis, min(count + 1, limit), now.goal, rules, watch)
@@ -191,11 +199,9 @@ def _restart(
 
 
 @helper
-def _finish(
-    basis: Basis, space: Workspace, rows: Rows, row: int, rules: Rules, rtol: float
-) -> None:
+def _finish(basis: Basis, space: Workspace, row: Row, rules: Rules, rtol: float) -> None:
     """Drop the entries that are only rounding, and try whether a plain step confirms the rest."""
-    now, state, at, a = basis.fit[0], rows.states[row], rows.at[row], rows.values[row]
+    now, state, at, a = basis.fit[0], row.state[0], row.at, row.values
     kept, weakest, size = 0, np.inf, squared_norm(a, now.count)
     for k in range(now.count):
         is_barred = rules.nonneg and a[k].real < 0
@@ -204,7 +210,7 @@ def _finish(
             kept += 1
     has_columns = space.columns.shape[0] > 0
     if has_columns and (kept < now.count or now.misfit <= _NEARLY_EXACT * now.energy):
-        c = rows.c[row].view(a.dtype)
+        c = row.c
         now.misfit = remainder(space.columns, at, a, kept, c, space.remainder)
 
     strongest, lowest = zeros(basis.d), 0.0 if rules.nonneg else -np.inf
@@ -221,42 +227,56 @@ def _finish(
     judge(state)
 
 
-@kernel
-def pursue(
+@addressable
+def search_row(
+    c: Array,
+    at: Array,
+    values: Array,
+    states: Array,
+    z: Array,
+    watch: Array,
     atoms: Atoms,
     basis: Basis,
     space: Workspace,
-    z: Array,
-    rows: Rows,
     rules: Rules,
     search: Search,
-    watch: Array,
-) -> int:
-    """Solve each row from the atoms that it holds, given z, its correlations with all atoms.
+) -> None:
+    """Solve a row from the atoms that it holds, given z, its correlations with all atoms."""
+    now, state, row = basis.fit[0], states[0], Row(c, at, values, states)
+    allowed = (state.goal * state.norm) ** 2 * (1 - 1e-9) - state.unreachable
+    now.goal = allowed / search.mean_weight if search.fewest and allowed > 0 else -np.inf
+    now.energy, now.slots, now.is_doubtful = squared_norm(c, c.size), search.slots, False
+    now.slack = _SLACK * rules.eps * now.energy
+    clear(atoms, basis, z)
+    if state.count:
+        seed(atoms, basis, at[: state.count], state.limit, rules, watch)
+    _fill(atoms, basis, space, row, rules, search.rtol, watch)
+    promised = now.misfit - now.slack
+    if not now.is_doubtful:
+        is_promising = now.goal < 0 and now.misfit < _PROMISING * now.energy
+        polish(atoms, basis, state.limit, search.sweeps[np.int64(is_promising)], rules, watch)
+    if state.restarts and now.misfit > now.slack:
+        _restart(atoms, basis, space, z, state, rules, search, watch)
+    _settle(basis, space, row, search.rtol)
+    _finish(basis, space, row, rules, search.rtol)
+    if rules.is_strict and not now.is_doubtful:
+        state.promised = max(promised, now.misfit)
 
-    Returns how many rows are doubtful or unconfirmed.
+
+@kernel
+def pursue(
+    search: int, rows: tuple[Array, ...], z: Array, tables: tuple[Array, ...], watch: Array
+) -> int:
+    """Call a bound `search_row` on each row. Returns how many are doubtful or unconfirmed.
+
+    The rows' samples are in the signal's dtype. For a matrix, z is scratch for `correlate`, which
+    takes the tables. For other operators it holds the correlations.
     """
-    now, unfinished = basis.fit[0], 0
-    now.slots = search.slots
-    for row in range(rows.states.size):
-        state = rows.states[row]
-        allowed = (state.goal * state.norm) ** 2 * (1 - 1e-9) - state.unreachable
-        now.goal = allowed / search.mean_weight if search.fewest and allowed > 0 else -np.inf
-        now.energy, now.is_doubtful = squared_norm(rows.c[row], rows.c.shape[1]), False
-        now.slack = 64 * rules.eps * now.energy
-        clear(atoms, basis, z[row])
-        if state.count:
-            seed(atoms, basis, rows.at[row][: state.count], state.limit, rules, watch)
-        _fill(atoms, basis, space, rows, row, rules, search.rtol, watch)
-        promised = now.misfit - now.slack
-        if not now.is_doubtful:
-            is_promising = now.goal < 0 and now.misfit < _PROMISING * now.energy
-            polish(atoms, basis, state.limit, search.sweeps[np.int64(is_promising)], rules, watch)
-        if state.restarts and now.misfit > now.slack:
-            _restart(atoms, basis, space, z[row], state, rules, search, watch)
-        _settle(basis, space, rows, row, search.rtol)
-        _finish(basis, space, rows, row, rules, search.rtol)
-        if rules.is_strict and not now.is_doubtful:
-            state.promised = max(promised, now.misfit)
-        unfinished += state.is_doubtful or not state.converged
+    (c, at, values, states), unfinished = rows, 0
+    for row in range(states.size):
+        if row % len(z) == 0 and len(tables[0]):
+            correlate(tables[0], tables[1], c[row : row + len(z)], tables[2], z)
+        state = states[row:]
+        call(search, (c[row], at[row], values[row], state, z[row % len(z)], watch))
+        unfinished += state[0].is_doubtful or not state[0].converged
     return unfinished

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlambda._result import Status
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import squared_norm
@@ -45,6 +46,9 @@ STATE = np.dtype(
     align=True,
 )
 _SAFE_ENERGIES = 1e-280, 1e280  # between which no square that matters has left a double's range
+_CONVERGED, _MAX_ITER = int(Status.CONVERGED), int(Status.MAX_ITER)
+_NON_FINITE, _INVALID = int(Status.NON_FINITE), int(Status.INVALID_INPUT)
+_FAILED = int(Status.INNER_SOLVE_FAILED)
 
 
 class Rows(NamedTuple):
@@ -91,39 +95,22 @@ def normalise(given: Array, out: Array) -> tuple[float, float]:
     return scale, norm if norm < np.inf else np.nan
 
 
-class Opening(NamedTuple):
-    rounding: float
-    storage: float
-    budget: float
-    is_goal_absolute: bool
-    fewest: bool
-
-
 @kernel
-def open_rows(
-    b: Array, limits: Array, goals: Array, opening: Opening, data: Array, states: Array
-) -> int:
-    """Normalise the rows, with zero as their answer. Returns for how many that is not the end.
-
-    `limits` and `goals` have an entry for each row, or one for all.
-    """
-    open_count = 0
+def open_rows(b: Array, is_goal_absolute: bool, fewest: bool, data: Array, states: Array) -> None:
+    """Normalise the rows, and start with zero as their answer. For some that is also the end."""
     for row in range(states.size):
-        state, goal = states[row], goals[row if goals.size > 1 else 0]
+        state = states[row]
         state.scale, state.norm = normalise(b[row], data[row])
-        state.limit = limits[row if limits.size > 1 else 0]
-        state.goal = goal / state.scale / state.norm if opening.is_goal_absolute else goal
-        state.rounding, state.storage = opening.rounding, opening.storage
-        state.budget, state.promised = opening.budget, np.inf
+        state.promised = np.inf
+        if is_goal_absolute:
+            state.goal = state.goal / state.scale / state.norm
         state.residual, state.is_exact = 1.0 if state.norm else 0.0, state.norm == 0
         state.feasible = state.is_exact or state.goal >= 1
-        is_enough = state.limit == 0 or (opening.fewest and state.feasible)
+        is_enough = state.limit == 0 or (fewest and state.feasible)
         state.is_open = state.norm > 0 and not is_enough
         state.converged, state.iterations = not state.is_open, 0 if state.is_open else 1
         state.distance = state.norm * state.norm
         state.misfit = np.inf if state.is_open else state.distance
-        open_count += state.is_open
-    return open_count
 
 
 @helper
@@ -165,33 +152,27 @@ def refill(indices: Array, values: Array) -> None:
         _fill(at, a, count)
 
 
-class Units(NamedTuple):
-    factors: Array  # from a to the signal: one for each position, or one for all
-    typical: float  # of those
-    largest: float  # that the signal's dtype can hold
-    width: int  # A line of positions has this many entries,
-    pitch: int  # and the next one starts so far on.
-    codes: tuple[int, ...]  # converged, max_iter, non_finite, inner_solve_failed, invalid_input
-
-
 @helper
-def _conclude(state: Any, units: Units, is_finite: bool) -> None:
-    converged, max_iter, non_finite, failed, invalid = units.codes
+def _conclude(state: Any, unit: float, is_finite: bool) -> None:
     state.feasible = state.feasible and is_finite
-    state.status = (converged if state.converged else max_iter) if is_finite else non_finite
+    state.status = (_CONVERGED if state.converged else _MAX_ITER) if is_finite else _NON_FINITE
     if state.has_failed and not state.feasible:
-        state.status = failed
-    state.change *= state.scale * units.typical
+        state.status = _FAILED
+    state.change *= state.scale * unit
     state.distance = np.sqrt(state.distance) * state.scale
     if state.norm != state.norm:
-        state.status, state.feasible, state.iterations = invalid, False, 0
+        state.status, state.feasible, state.iterations = _INVALID, False, 0
         state.residual = state.change = state.distance = np.nan
 
 
 @kernel
-def publish(rows: Rows, units: Units, indices: Array, values: Array) -> None:
-    """Write full rows of the signal, with ascending indices, and give the states their units."""
-    factors, gap = units.factors, units.pitch - units.width
+def publish(rows: Rows, units: tuple[Any, ...], indices: Array, values: Array) -> None:
+    """Write full rows of the signal, with ascending indices, and give the states their units.
+
+    Those are the dictionary's factors, a typical one, the largest number that the signal's dtype
+    holds, and the width and pitch of a line of positions.
+    """
+    factors, typical, largest, width, pitch = units
     for row in range(rows.states.size):
         state, at, a, kept = rows.states[row], indices[row], values[row], 0
         is_finite = state.misfit < np.inf
@@ -199,10 +180,10 @@ def publish(rows: Rows, units: Units, indices: Array, values: Array) -> None:
             position = rows.at[row, k]
             factor = factors[position if factors.size > 1 else 0]
             value = a[kept] = rows.values[row, k] * factor * state.scale
-            at[kept] = position - position // units.pitch * gap if gap else position
-            is_finite &= abs(value.real) <= units.largest and abs(value.imag) <= units.largest
+            at[kept] = position - position // pitch * (pitch - width) if pitch > width else position
+            is_finite &= abs(value.real) <= largest and abs(value.imag) <= largest
             kept += value != 0
         _sort(at, a, kept)
         _fill(at, a, kept)
         state.count = kept
-        _conclude(state, units, is_finite)
+        _conclude(state, typical, is_finite)
