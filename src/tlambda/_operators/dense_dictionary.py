@@ -13,7 +13,7 @@ from tlambda._scratch import aligned_zeros
 from tlambda._types import Array, DType, as_reals, is_single, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import Atoms
-from tlambda.kernels._columns import Survey, column_product, store_columns
+from tlambda.kernels._columns import Survey, column_product, in_panels, store_columns
 from tlambda.kernels._gram import Gram
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._stepwise import ERROR
@@ -22,7 +22,6 @@ from tlambda.kernels._view import View
 _LARGEST_TABLE_BYTES = 256 << 20
 _ROWS_A_TABLE_COSTS = 1 / 8  # of its own: one matrix product is that much faster than many
 _UNEVEN_ROWS = 30.0
-_GRADED = 300  # No measured atoms have a singular value this far above the median.
 
 
 class DenseDictionary(Dictionary):
@@ -56,6 +55,7 @@ class DenseDictionary(Dictionary):
         elif sizes.max() > _UNEVEN_ROWS * sizes.min(initial=np.inf, where=sizes > 0):
             self.row_weights = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
         self._atoms: dict[DType, Atoms] = {}
+        self._panels: dict[DType, Array] = {}
         self._rows_read = {dtype: 0, self.narrow_dtype: 0}
         self._building = threading.Lock()
         self._least_rank = 1
@@ -92,14 +92,18 @@ class DenseDictionary(Dictionary):
         if pays and self._building.acquire(blocking=False):
             try:
                 table = aligned_zeros((len(columns),) * 2, dtype)
-                transposed = aligned_zeros((self.equations, len(columns)), dtype)
-                np.conjugate(columns[:, : self.equations].T, out=transposed)
-                np.matmul(columns[:, : self.equations], transposed, out=table)
-                gram = atoms.gram._replace(table=table, transposed=transposed)
-                atoms = self._atoms[dtype] = atoms._replace(gram=gram)
+                np.matmul(columns, columns.conj().T, out=table)
+                atoms = self._atoms[dtype] = atoms._replace(gram=atoms.gram._replace(table=table))
             finally:
                 self._building.release()
         return atoms
+
+    def panels(self, dtype: DType) -> Array:
+        """For `correlate`, where the rows are many enough for a table."""
+        if dtype not in self._panels:
+            columns = self.atoms(dtype, 0).gram.columns
+            self._panels[dtype] = in_panels(columns[:, : self.equations])
+        return self._panels[dtype]
 
     def apply(self, a: Array) -> Array:
         return a @ self._matrix.T
@@ -112,13 +116,7 @@ class DenseDictionary(Dictionary):
 
     @functools.cached_property
     def whitens_to_random(self) -> bool:  # type: ignore[override]
-        if self.is_tight:
-            return True
-        factors = self._factorisation
-        # Their unit norms would distort the test.
-        if factors.sigma is not None and factors.sigma[0] > _GRADED * np.median(factors.sigma):
-            return True
-        return likeness.look_random(factors.rows.T[self.live()].astype(self.narrow_dtype))
+        return self.is_tight or likeness.whiten_to_random(self._matrix[:, self.live()])
 
     @functools.cached_property
     def _factorisation(self) -> Factorisation:
@@ -147,7 +145,9 @@ class DenseDictionary(Dictionary):
             # Mostly, so many of the atoms are plainly independent, which spares a factorisation.
             atoms = self.columns[: self.size : self.size // enough][:enough]
             try:
-                np.linalg.cholesky(atoms.conj() @ atoms.T - 1e-10 * np.eye(enough))
+                products = atoms.conj() @ atoms.T
+                products.flat[:: enough + 1] -= 1e-10
+                np.linalg.cholesky(products)
             except np.linalg.LinAlgError:
                 return self._factorisation.rank
             self._least_rank = enough

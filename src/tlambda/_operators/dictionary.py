@@ -28,7 +28,7 @@ def whole_lanes(size: int) -> int:
 
 def gram_from(dtype: DType, **source: object) -> Gram:
     none = np.empty((0, 0), dtype)
-    return Gram(none, none, none, np.empty(0, dtype), (1, 1, 1), 0)._replace(**source)  # type: ignore[arg-type]
+    return Gram(none, none, np.empty(0, dtype), (1, 1, 1), 0)._replace(**source)  # type: ignore[arg-type]
 
 
 def served_in_python(view: View, method: Callable[[View, int, int], None]) -> Bound:
@@ -140,6 +140,10 @@ class Dictionary(ABC):
 
     def atoms(self, dtype: DType, rows_needed: int) -> Atoms:
         """For a search in `dtype` that will read about this many rows of A*A."""
+        raise NotImplementedError
+
+    def panels(self, dtype: DType) -> Array:
+        """Of stored columns."""
         raise NotImplementedError
 
     def correlations(self, c: Array, dtype: DType) -> Array:

@@ -23,8 +23,7 @@ def split_rows(rows: Array) -> Array:
 class Factorisation:
     """Mx = b reads ``rows @ x = b @ whitener / scale``, in double precision and at numerical rank.
 
-    With `weights`, data that nothing fits gets the weighted least-squares treatment. `sigma` holds
-    the singular values if the rows are singular vectors.
+    With `weights`, data that nothing fits gets the weighted least-squares treatment.
     """
 
     def __init__(self, matrix: Array, weights: Array | None) -> None:
@@ -32,7 +31,6 @@ class Factorisation:
         require_memory(3 * matrix.size * wide.itemsize, f"factoring a {matrix.shape} matrix")
         self._matrix, self._weights = matrix, np.ones(len(matrix)) if weights is None else weights
         self.scale = _scaling.power_of_two(np.abs(matrix).max(axis=1) * self._weights)
-        self.sigma: Array | None = None
         rows = self._scaled()
         if (whitener := self._by_cholesky(rows)) is None:
             whitener = self._by_singular_values(rows)
@@ -47,7 +45,7 @@ class Factorisation:
         rows = matrix.conj().T if is_tall else matrix
         try:
             gram = rows @ rows.conj().T
-            inverse = _inverted(np.linalg.cholesky(gram))
+            inverse = inverted(np.linalg.cholesky(gram))
         except np.linalg.LinAlgError:
             return None
         with np.errstate(all="ignore"):
@@ -56,7 +54,7 @@ class Factorisation:
             return None
         if condition > _SAFE_ONCE:
             rows = inverse @ rows
-            again = _inverted(np.linalg.cholesky(rows @ rows.conj().T))
+            again = inverted(np.linalg.cholesky(rows @ rows.conj().T))
             self._passes: tuple[Array, ...] = (inverse, again)
         else:
             self._passes = (inverse,)
@@ -71,7 +69,7 @@ class Factorisation:
         left, sigma, right = np.linalg.svd(matrix, full_matrices=False)
         eps = max(max(matrix.shape) * np.finfo(float).eps, 4 * np.finfo(self._matrix.dtype).eps)
         rank = int(np.count_nonzero(sigma > eps * sigma[0]))
-        self.sigma, self.rows = sigma[:rank], right[:rank]
+        self.rows = right[:rank]
         return left[:, :rank].conj() / sigma[:rank]
 
     @functools.cached_property
@@ -92,13 +90,13 @@ class Factorisation:
         return outside / math.sqrt(2 * spare)
 
 
-def _inverted(lower: Array) -> Array:
+def inverted(lower: Array) -> Array:
     """By halves, as matrix products. NumPy knows no triangles, and SciPy brings a second BLAS."""
     if (half := len(lower) // 2) < 24:
         return np.linalg.inv(lower)
     inverse = np.zeros_like(lower)
-    first = inverse[:half, :half] = _inverted(lower[:half, :half])
-    second = inverse[half:, half:] = _inverted(lower[half:, half:])
+    first = inverse[:half, :half] = inverted(lower[:half, :half])
+    second = inverse[half:, half:] = inverted(lower[half:, half:])
     inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
     return inverse
 

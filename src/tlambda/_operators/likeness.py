@@ -1,4 +1,4 @@
-"""How alike the columns of a matrix are. They come one a row."""
+"""How alike the columns of a matrix are. Atoms come one a row."""
 
 import functools
 import math
@@ -6,10 +6,13 @@ import math
 import numpy as np
 
 from tlambda._operators.dictionary import relative_coherence
-from tlambda._types import Array
+from tlambda._operators.factorisation import inverted
+from tlambda._types import Array, single_dtype
 
 _SAMPLED_ATOMS = 24
 _NEARLY_RANDOM = 1.2
+_RIDGE = 1e-14  # for dependent rows, as centred atoms have
+_GRADED = 100  # No measured atoms have a direction this much stronger than the median one.
 
 
 def unit(atoms: Array) -> Array:
@@ -33,9 +36,15 @@ def coherence(atoms: Array, m: int) -> float:
     return relative_coherence(largest, squares.sum() / squares.size, m, n, atoms.dtype)
 
 
-def look_random(whitened: Array) -> bool:
+def whiten_to_random(matrix: Array) -> bool:
     """The products of random atoms are Gaussian; those of real ones have heavier tails."""
-    atoms = unit(whitened)
+    products = matrix @ matrix.conj().T
+    products.flat[:: len(matrix) + 1] += _RIDGE * products.trace()
+    lower = np.linalg.cholesky(products)
+    pivots = np.sort(lower.diagonal().real)
+    if pivots[-1] > _GRADED * pivots[len(pivots) // 2]:  # Unit norms would distort the test.
+        return True
+    atoms = unit((inverted(lower) @ matrix).T.astype(single_dtype(matrix.dtype)))
     if 1 < (tails := _tail_weight(atoms)) < _NEARLY_RANDOM:
         # Mixed rows also skew the atoms' norms, which a second whitening mostly undoes.
         tails = _tail_weight(unit(np.linalg.qr(atoms)[0]))
@@ -60,11 +69,11 @@ def twins(atoms: Array, products: Array, were_single: bool, nonneg: bool) -> Arr
     if atoms.dtype.kind == "c":  # They may differ by a phase, which a real product sees.
         products = atoms @ probe(atoms.shape[1])
     keys = products if nonneg else np.abs(products)
-    order = np.argsort(keys)
-    keys = keys[order]
-    near = (keys[1:] - keys[:-1] < (1e-5 if were_single else 1e-9)).nonzero()[0]
+    ranked = np.sort(keys)
+    near = (ranked[1:] - ranked[:-1] < (1e-5 if were_single else 1e-9)).nonzero()[0]
     if not near.size:
         return False
+    order = np.argsort(keys)
     first, second = order[near], order[near + 1]
     alike = np.einsum("ij,ij->i", atoms[first].conj(), atoms[second])
     same = (alike if nonneg else np.abs(alike)) > 1 - 1e-13

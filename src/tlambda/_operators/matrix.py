@@ -51,7 +51,7 @@ class Matrix(Operator):
         self._has_single_entries = is_single(dtype)
         self._is_dense = isinstance(self._matrix, np.ndarray)
         self._products = Products(self._matrix, dtype)
-        self._factorisation = functools.cache(functools.partial(_factorised, self._products))
+        self._factorisations: dict[bool, Factorisation] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Matrix, real=self._real), (self._matrix,)
@@ -66,6 +66,13 @@ class Matrix(Operator):
     def _adjoint(self, b: Array) -> Array:
         x = self._products.adjoint(b)
         return np.array(x.real if self._real else x, self._signal_dtype(b.dtype, self._real))
+
+    def _factorisation(self, split: bool) -> Factorisation:
+        if split not in self._factorisations:
+            weights = self._products.row_weights
+            weights = weights if weights is None else weights.repeat(1 + split)
+            self._factorisations[split] = Factorisation(_dense(self._matrix, split), weights)
+        return self._factorisations[split]
 
     def _is_split(self, dtype: DType) -> bool:
         return dtype.kind != "c" and self._dtype.kind == "c"
@@ -85,7 +92,11 @@ class Matrix(Operator):
         return dictionary
 
     def _bare(self) -> "Matrix":
-        return super()._bare() if self._owns_matrix else Matrix(self._matrix, real=self._real)
+        bare = super()._bare()
+        if not self._owns_matrix:
+            bare._set_up(self._matrix.copy(order="F"), self._real)
+            bare._owns_matrix = True
+        return bare
 
     def _precision(self, dtype: DType) -> DType:
         return self._dtype if self._products.is_operator and is_single(self._dtype) else dtype
@@ -103,13 +114,6 @@ class Matrix(Operator):
 def _dense(matrix: Any, split: bool) -> Array:
     rows = matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="F")
     return split_rows(rows) if split else rows
-
-
-def _factorised(products: Products, split: bool) -> Factorisation:
-    matrix, weights = _dense(products.matrix, split), products.row_weights
-    if split and weights is not None:
-        weights = weights.repeat(2)
-    return Factorisation(matrix, weights)
 
 
 def _checked_matrix(M: Any, copy: bool) -> Any:

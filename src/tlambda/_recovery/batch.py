@@ -28,7 +28,7 @@ from tlambda._types import Array, DType
 from tlambda.kernels._rows import refill
 
 _SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 20
-_SHORT_SIGNAL = 1 << 9  # Below this, a row's cost falls faster than its size.
+_SHORT_SIGNAL = 1 << 10  # Below this, a row's cost falls faster than its size.
 _ROWS_CHECKED_FOR_REALNESS = 8
 _FIGURES = ("status", "feasible", "iterations", "residual", "change")
 _FIGURE_BYTES = 100  # of a row
@@ -172,6 +172,13 @@ class RecoveryBatch(Batch):
     def prepare(self) -> None:
         if self._ops is None:
             self._dictionary(0).expect(self.total)
+
+    def collect(self, progress: bool) -> Columns:
+        if progress or self.executor is not None or not 0 < self.total <= self.chunk_rows:
+            return super().collect(progress)
+        return self.solver(
+            *self.read(range(self.total))
+        )  # Gathering costs as much as 100 small rows.
 
     def finish(self, columns: Columns) -> Columns:
         """Chunks of different widths were padded with index 0, but a row's must be distinct."""

@@ -52,7 +52,7 @@ def pursuit(trial: Case, restarts: Array | int | None) -> Case:
             trial.among(trial.states["is_doubtful"], _search_again)
         trial.among(~trial.states["converged"], _confirm)
     if terms.fewest and not dictionary.has_columns:
-        # The search knew its misfit only roughly, if that is tiny or a real signal's samples count twice.
+        # The search knew its misfit only roughly, if that is tiny, or the signal real.
         is_tiny = trial.states["residual"] < _OUT_OF_DIGITS
         trial.among(is_tiny | (dictionary.dtype.kind != "c"), quick.trim)
     return trial

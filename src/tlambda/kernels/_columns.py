@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlambda._scratch import aligned_zeros
 from tlambda._types import Array
 from tlambda.kernels._address import addressable
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._lanes import conjugate, load, power, store, total, width, zeros
+from tlambda.kernels._lanes import WIDEST, conjugate, load, power, store, total, width, zeros
 from tlambda.kernels._rows import normalise
 from tlambda.kernels._scalars import narrowed
 from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
@@ -75,24 +76,31 @@ def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r:
     return total(squares)
 
 
+def in_panels(columns: Array) -> Array:
+    """The conjugate of the columns: those of one vector's lanes together, a measurement a row."""
+    lanes = WIDEST * 4 // columns.real.itemsize
+    grouped = columns.reshape(-1, lanes, columns.shape[1]).swapaxes(1, 2)
+    return np.conjugate(grouped, out=aligned_zeros(grouped.shape, columns.dtype))
+
+
 @helper
-def correlate(columns: Array, transposed: Array, c: Array, given: Array, z: Array) -> None:
+def correlate(columns: Array, panels: Array, c: Array, given: Array, z: Array) -> None:
     """Write the products of some rows of c with all columns to z, which has an even length.
 
-    `transposed` is the columns' conjugate transpose, or empty. BLAS would take a return to Python
-    for each block that fits the cache, which costs more than the product.
+    `panels` may be empty; see `in_panels`. BLAS would take a return to Python for each block of
+    rows that fits the cache, which costs more than the product.
     """
-    m, n = transposed.shape
+    m, n = panels.shape[1], z.shape[1]
     for row in range(len(c)):
         for i in range(given.shape[1]):
             given[row, i] = c[row, i]
         if m == 0:
             dot_all(columns, given[row], z[row])
-    for block in range(0, n, width(z)):
+    for block in range(0, n if m else 0, width(z)):
         for row in range(0, len(c), 2):
             upper, lower = zeros(z), zeros(z)
             for i in range(m):
-                entries = load(transposed, i * n + block)
+                entries = load(panels, block * m + i * width(z))
                 upper, lower = upper + entries * given[row, i], lower + entries * given[row + 1, i]
             store(z, row * n + block, upper)
             store(z, (row + 1) * n + block, lower)

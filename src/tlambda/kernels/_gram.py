@@ -11,10 +11,9 @@ from tlambda.kernels._jit import helper
 
 
 class Gram(NamedTuple):
-    """Where they come from: the first of a table, columns and a psf that is not empty."""
+    """Where they come from: the first of these that is not empty."""
 
     table: Array
-    transposed: Array  # comes with a table: the columns' conjugate transpose
     columns: Array
     psf: Array  # G is the cyclic convolution with this point-spread function,
     geometry: tuple[int, int, int]  # which has this height, width and pitch

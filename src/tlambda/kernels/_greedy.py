@@ -219,7 +219,7 @@ def _finish(basis: Basis, space: Workspace, row: Row, rules: Rules, rtol: float)
     is_full = now.count == state.limit or now.misfit <= now.goal
     is_exact = now.misfit <= rtol**2 * now.energy
     entering = largest(strongest) / (2 * state.limit + 2) ** 2  # by a step that is safe for any s
-    stands = entering <= max(weakest if is_full else 0.0, rtol**2 * size)
+    stands = entering <= max(weakest if is_full else 0.0, rtol**2 * (size + now.energy))
     state.converged, state.took_usual_step = has_columns and (is_exact or stands), False
     state.is_doubtful = (now.is_doubtful or not is_full) and not is_exact
     state.count, state.magnitude, state.iterations = kept, np.sqrt(size), state.iterations + 2
