@@ -5,9 +5,10 @@ import pylops
 import pytest
 import scipy.sparse
 from reference import assert_close, random
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import tlambda as tl
+from tlambda._recovery import job
 
 FORMS = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 
@@ -86,3 +87,42 @@ def test_a_single_precision_operator_with_double_data():
 def test_unknown_sparsity_finds_what_the_true_one_does():
     problem = tl.problems.gaussian(100, 400, 25, seed=1, amplitudes="signs")
     assert_close(tl.recover(problem.op, problem.b).x, problem.x)
+
+
+def counting(matrix, calls):
+    def product(factor):
+        return lambda vector: calls.append(None) or factor @ vector
+
+    return LinearOperator(matrix.shape, product(matrix), product(matrix.T), dtype=float)
+
+
+def test_a_small_operator_that_the_quick_route_fails_on_is_solved_as_its_matrix_is(rng):
+    matrix, calls = random(rng, (63, 127)) * 10 ** rng.uniform(-3, 3, (63, 1)), []
+    x = np.r_[random(rng, 24), np.zeros(103)]
+    assert_close(tl.recover(counting(matrix, calls), matrix @ x).x, x, 1e-8)
+    assert len(calls) < 3000
+
+
+def test_one_budget_bounds_the_products_of_an_operator(rng, monkeypatch):
+    monkeypatch.setattr("tlambda._operators.product_dictionary._MOST_CELLS_STORED", 0)
+    matrix, b = random(rng, (60, 200)) * np.geomspace(1, 30, 60)[:, None], random(rng, 60)
+    op = tl.Matrix(counting(matrix, calls := []))
+    tl.recover(op, b, 25)
+    unbounded = len(calls)
+    for budget in (300, 3000):
+        monkeypatch.setitem(job._PRODUCTS, "auto", budget)
+        calls.clear()
+        result = tl.recover(op, b, 25, max_iter=199 - budget // 1000)  # Not the job that is kept.
+        # An inner solve is not broken off.
+        assert budget / 2 < len(calls) < budget + 1500 < unbounded
+        assert result.residual == pytest.approx(
+            np.linalg.norm(matrix @ result.x - b) / np.linalg.norm(b)
+        )
+
+
+def test_an_operator_too_large_to_store_gets_orthogonal_rows_by_lsqr(monkeypatch):
+    monkeypatch.setattr("tlambda._operators.product_dictionary._MOST_CELLS_STORED", 0)
+    problem = tl.problems.gaussian(100, 300, 36, seed=2)
+    op = tl.Matrix(aslinearoperator(problem.matrix))
+    assert not tl.recover(op, problem.b, 36, effort="fast").feasible
+    assert_close(tl.recover(op, problem.b, 36).x, problem.x, 1e-9)

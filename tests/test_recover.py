@@ -1,4 +1,6 @@
+import dataclasses
 import pickle
+from unittest import mock
 
 import numpy as np
 import pylops
@@ -207,3 +209,52 @@ def test_a_result_pickles_and_does_not_depend_on_the_callers_data():
     b[:] = 0
     expected = tl.recover(problem.op, problem.b, 5).iterate
     assert np.array_equal(pickle.loads(pickle.dumps(result)).iterate, expected)
+
+
+def test_a_gap_waits_until_it_is_asked_for_and_outlives_the_callers_arrays():
+    problem = gaussian(30, 80, 3, noise=0.05, batch=5)
+    matrix, b = np.asfortranarray(problem.matrix), problem.b.copy()
+    with mock.patch.object(np.linalg, "cholesky", wraps=np.linalg.cholesky) as cholesky:
+        one, many = tl.recover(matrix, b[0], 3), tl.recover_batch(matrix, b, 3, effort="fast")
+        assert all(len(call.args[0]) < 30 for call in cholesky.mock_calls)
+    expected = norm((problem.b - many.x @ matrix.T) @ np.linalg.pinv(matrix).T, axis=1)
+    matrix[:], b[:], one.x[:], many.values[:] = 1, 0, 0, 0
+    for copy in (pickle.loads(pickle.dumps(many)), dataclasses.replace(many), many):
+        assert_close(copy.gap, expected)
+    assert one.gap == pytest.approx(expected[0])
+
+
+def test_gaps_of_data_too_large_to_keep_are_found_at_once(monkeypatch):
+    problem = gaussian(30, 80, 3, noise=0.05, batch=5)
+    expected = tl.recover_batch(problem.op, problem.b, 3).gap
+    monkeypatch.setattr("tlambda._recovery.batch._MOST_BYTES_KEPT", 0)
+    assert_close(vars(tl.recover_batch(problem.op, problem.b, 3))["gap"], expected)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("fault", [np.nan, np.inf])
+def test_a_bare_matrix_is_checked_and_left_as_it_was(order, fault):
+    problem = gaussian(20, 50, 3)
+    matrix = np.array(problem.matrix, order=order)
+    assert tl.recover(matrix, problem.b, 3).feasible
+    assert matrix.flags.writeable
+    assert np.array_equal(matrix, problem.matrix)
+    matrix[4, 7] = fault
+    for call, b in ((tl.recover, problem.b), (tl.recover_batch, [problem.b])):
+        with pytest.raises(ValueError, match=r"M contains NaN or infinity \(first at \[4, 7\]"):
+            call(matrix, b, 3)
+
+
+def test_a_kept_operator_serves_changing_demands():
+    problem = gaussian(40, 100, 4, noise=0.01)
+    demands = [
+        {"s": 4},
+        {"s": 9, "noise": 0.02},
+        {"s": 2},
+        {"misfit": 0.02},
+        {"s": 4, "nonneg": True},
+    ]
+    for given in 3 * demands:
+        kept, new = (tl.recover(op, problem.b, **given) for op in (problem.op, problem.matrix))
+        assert_close(kept.x, new.x, 1e-9)
+        assert kept.feasible == new.feasible

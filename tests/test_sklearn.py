@@ -1,5 +1,6 @@
 """The regressors, against scikit-learn's OMP and plain least squares."""
 
+import itertools
 import pickle
 import tracemalloc
 
@@ -12,10 +13,10 @@ from hypothesis import strategies as st
 from reference import assert_close
 from release import STORED
 from scipy.optimize import nnls
-from sklearn import clone, datasets
+from sklearn import clone, config_context, datasets
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuit
-from sklearn.model_selection import GroupKFold, KFold
+from sklearn.model_selection import GroupKFold, KFold, cross_validate
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -98,6 +99,34 @@ def test_no_single_swap_is_left(rng, s):
     at = np.flatnonzero(model.coef_)
     swapped = [np.r_[np.delete(at, place), j] for place in range(s) for j in range(12)]
     assert rss(model, X, y) == pytest.approx(min(least_rss(X[:, other], y) for other in swapped))
+
+
+@given(seeds, st.integers(2, 5), st.booleans())
+def test_the_best_of_few_subsets_is_found(rng, s, positive):
+    X = rng.standard_normal((40, 3)) @ rng.standard_normal((3, 9)) + 0.3 * rng.random((40, 9))
+    X[:, 8] = X[:, 0] - X[:, 1]
+    y = X[:, :3] @ [1, -1, 1] + 0.3 * rng.standard_normal(40)
+    X, y = X - X.mean(axis=0), y - y.mean()
+    error = (lambda part: nnls(part, y)[1] ** 2) if positive else lambda part: least_rss(part, y)
+    best = min(error(X[:, at]) for at in itertools.combinations(range(9), s))
+    assert rss(SparseRegressor(s, positive=positive).fit(X, y), X, y) == pytest.approx(best)
+    assert SparseRegressor(tol=best * (1 + 1e-8), positive=positive).fit(X, y).n_iter_ <= s
+
+
+@pytest.mark.parametrize("asks_itself", [False, True])
+def test_groups_are_routed_to_the_splitter(rng, asks_itself):
+    (X, y), groups = correlated(rng, 120), np.arange(120) // 10
+    model, outer = SparseRegressorCV(cv=GroupKFold(3)), GroupKFold(4)
+    expected = [
+        model.fit(X[train], y[train], groups=groups[train]).score(X[test], y[test])
+        for train, test in outer.split(X, y, groups)
+    ]
+    with pytest.raises(TypeError, match="metadata routing"):
+        model.fit(X, y, cohort=groups)
+    with config_context(enable_metadata_routing=True):
+        model = model.set_fit_request(groups=True) if asks_itself else model
+        scores = cross_validate(model, X, y, cv=outer, params={"groups": groups})["test_score"]
+    assert_close(scores, expected)
 
 
 @pytest.mark.parametrize("options", [{"n_nonzero_coefs": 30}, {"tol": 1e-12}])

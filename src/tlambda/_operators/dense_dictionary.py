@@ -20,7 +20,7 @@ from tlambda.kernels._stepwise import ERROR
 from tlambda.kernels._view import View
 
 _LARGEST_TABLE_BYTES = 256 << 20
-_ROWS_A_TABLE_COSTS = 1 / 8  # of its own: one matrix product is that much faster than many
+_ROWS_A_TABLE_COSTS = 1 / 2  # of its own: one matrix product is that much faster than many
 _UNEVEN_ROWS = 30.0
 
 

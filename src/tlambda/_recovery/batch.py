@@ -19,10 +19,10 @@ from tlambda._operators.base import Operator
 from tlambda._operators.dictionary import Dictionary
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
-from tlambda._recovery import cautions
+from tlambda._recovery import cautions, guess
 from tlambda._recovery.batch_result import BatchResult
 from tlambda._recovery.job import Job, gaps, working_bytes
-from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings, checked_guess
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._result import Status
 from tlambda._types import Array, DType
 from tlambda.kernels._rows import refill
@@ -129,8 +129,8 @@ class RecoveryBatch(Batch):
         self._settings, self._data_dtype = settings, data_dtype
         self._demands = Demands.checked(s, noise, misfit, self.total, stacklevel=3)
         if x0 is not None:
-            guess = checked_guess(x0, self.shape, self.dtype, self.total)
-            self._demands = self._demands._replace(x0=guess)
+            start = guess.checked(x0, self.shape, self.dtype, self.total)
+            self._demands = self._demands._replace(x0=start)
         size = math.prod(self.shape)
         entries = _SIGNAL_ENTRIES_A_CHUNK * max(1, _SHORT_SIGNAL // size)
         self.most_rows = max(1, min(entries // size, _SAMPLES_A_CHUNK // first.n_measurements))

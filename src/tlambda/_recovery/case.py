@@ -99,15 +99,22 @@ class Case:
 
     def starting_from(self, at: Array, values: Array, counts: Any) -> "Case":
         """A trial that holds these entries, or the largest of them that its limits allow."""
-        states = self.states.copy()
-        states["misfit"], states["count"] = np.inf, np.minimum(counts, states["limit"])
+        states, width = self.states.copy(), np.max(counts)
+        states["misfit"], states["count"] = np.inf, counts
         states["feasible"] = states["is_exact"] = states["converged"] = False
-        if np.any(counts > states["limit"]):
-            is_held = np.arange(at.shape[1]) < np.reshape(counts, (-1, 1))
+        rows = Rows(self.rows.c, at[:, :width].copy(), values[:, :width].copy(), states)
+        trial = Case(self.dictionary, self.terms, rows, self.most)
+        trial.keep_largest()
+        return trial
+
+    def keep_largest(self) -> None:
+        """Cut each row's entries to its limit."""
+        _, at, values, states = self.rows
+        if np.count_nonzero(states["count"] > states["limit"]):
+            is_held = np.arange(at.shape[1]) < states["count"][:, None]
             order = np.argsort(np.where(is_held, -np.abs(values), 1.0), axis=1, kind="stable")
-            at, values = (np.take_along_axis(part, order, axis=1) for part in (at, values))
-        at, values = (part[:, : states["count"].max()].copy() for part in (at, values))
-        return Case(self.dictionary, self.terms, Rows(self.rows.c, at, values, states), self.most)
+            at[:], values[:] = (np.take_along_axis(part, order, axis=1) for part in (at, values))
+            states["count"] = np.minimum(states["count"], states["limit"])
 
     def continued(self) -> "Case":
         """A trial that starts from this case's answers."""

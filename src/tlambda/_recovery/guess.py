@@ -1,30 +1,68 @@
 """Starting from the caller's `x0`."""
 
+import math
+from typing import Any
+
 import numpy as np
 
+from tlambda import _checks
 from tlambda._recovery import greedy, quick, suits
 from tlambda._recovery.case import Case
-from tlambda._types import Array
+from tlambda._types import Array, DType, Shape
+from tlambda.kernels._rows import take_guesses
 
 
-def from_guess(case: Case, indices: Array, values: Array) -> None:
-    """Start from the caller's signals, whose non-zeros come first in each row."""
-    dictionary, (width, pitch) = case.dictionary, case.dictionary.layout
-    at = indices + indices // width * (pitch - width)
-    with np.errstate(all="ignore"):
-        a = values / dictionary.factors.take(at, mode="clip") / case.states["scale"][:, None]
-    a = np.where(np.isfinite(a), a, 0).astype(dictionary.dtype)
-    a = np.maximum(a, 0) if case.terms.settings.nonneg else a
-    counts = np.count_nonzero(values, axis=1)
-    is_started = case.states["is_open"] & (counts > 0)
+def checked(x0: Any, shape: Shape, dtype: DType, rows: int | None) -> tuple[Array, ...]:
+    """`Demands.x0`, from one signal; for a batch also from one a row, dense or sparse."""
+    size = math.prod(shape)
+    if rows is not None and hasattr(x0, "to_sparse"):
+        x0 = x0.to_sparse()
+    if rows is not None and hasattr(x0, "tocsr"):
+        given = x0.tocsr(copy=True)
+        given.sum_duplicates()
+        indices, values, bounds = given.indices, _checks.array("x0", given.data), given.indptr
+        is_single, is_stack = given.shape == (1, size), given.shape == (rows, size)
+    else:
+        given = _checks.array("x0", x0, finite=False)
+        flat = (given.ravel() != 0).nonzero()[0]
+        indices, values = flat % size, given.ravel()[flat]
+        bounds = flat.searchsorted(np.arange(0, given.size + 1, size))
+        is_single = given.shape in (shape, (size,))
+        is_stack = rows is not None and given.shape in ((rows, *shape), (rows, size))
+        if not np.isfinite(values).all():
+            _checks.require("x0", np.isfinite(given), "NaN or infinity")
+    if not (is_single or is_stack):
+        stack = "" if rows is None else f", or {(rows, *shape)} for one signal a row"
+        raise ValueError(f"x0 has shape {given.shape}, but the operator needs shape {shape}{stack}")
+    if values.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"x0 must be real, as the signal is, not {values.dtype}")
+    spans = np.empty((1 if rows is None else rows, 2), np.int64)
+    spans[:, 0], spans[:, 1] = bounds[:-1], bounds[1:]
+    return spans, indices.astype(np.int64), values.astype(np.promote_types(dtype, float))
 
-    def start(part: Case) -> None:
-        entries = at[is_started], a[is_started], counts[is_started]
-        if suits.greedy_refits(part):
-            part.offer(greedy.pursuit(part.starting_from(*entries), 0))
-        else:
-            part.offer(quick.refitted(part, *entries, fit=True))
-        if part.terms.settings.effort != "thorough" and part.states["is_open"].any():
-            part.states["is_open"] &= ~(part.states["feasible"] | suits.is_convincing(part))
 
-    case.among(is_started, start)
+def start(case: Case, x0: tuple[Array, ...]) -> None:
+    """The first route for a blank case. Where it leaves a doubt, the others follow as usual."""
+    dictionary, states = case.dictionary, case.states
+    case.widen(int((x0[0][:, 1] - x0[0][:, 0]).max(initial=0)))
+    units = dictionary.factors, *dictionary.layout
+    take_guesses(x0, units, case.terms.settings.nonneg, case.rows)
+    case.among(states["count"] > 0, _from_entries)
+
+
+def _from_entries(case: Case) -> None:
+    states, terms = case.states, case.terms
+    case.keep_largest()
+    if suits.greedy_starts(case):
+        greedy.pursuit(case, 0)
+    elif terms.fewest:
+        limits = states["limit"].copy()
+        case.limit_to(states["count"])
+        quick.rounds(case, is_close=False)
+        case.limit_to(limits)
+        quick.trim(case)
+    else:
+        quick.rounds(case, is_close=False)
+    if terms.settings.effort != "thorough" and np.count_nonzero(states["is_open"]):
+        is_noise = (states["goal"] == 0) & suits.is_convincing(case)
+        states["is_open"] &= ~(states["feasible"] | is_noise)

@@ -83,12 +83,14 @@ class Job:
     def solve(self, b: Array, demands: Demands, abandoned: threading.Event | None = None) -> Found:
         case = self._opened(b, demands, abandoned)
         if demands.x0 is not None:
-            guess.from_guess(case, *demands.x0)
+            guess.start(case, demands.x0)
         routes.search(case)
         width = int(case.states["count"].max(initial=0)) if demands.s is None else case.most
-        indices = np.empty((len(b), width), np.int64)
-        values = np.empty((len(b), width), self.dictionary.dtype)
-        publish(case.rows, self._units, indices, values)
+        case.widen(width)
+        _, indices, values, _ = case.rows
+        if indices.shape[1] > width:
+            indices, values = indices[:, :width].copy(), values[:, :width].copy()
+        publish(indices, values, case.states, self._units)
         if values.dtype != self.dtype:
             with np.errstate(over="ignore"):  # The status reports it.
                 values = values.astype(self.dtype)

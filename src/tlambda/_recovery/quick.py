@@ -16,10 +16,13 @@ USUAL_STEP = 1 / (1 - DEFAULT_LAM)
 _SLOW_GROWTH = 1 + 1 / 16
 
 
-def rounds(trial: Case, *, descend: bool = False, most_rounds: int | None = None) -> Case:
+def rounds(
+    trial: Case, *, descend: bool = False, is_close: bool = True, most_rounds: int | None = None
+) -> Case:
     """Take the trial from the entries that it holds to a fixed point, and return it.
 
-    To `descend` is to take only short steps, which keep a good support.
+    To `descend` is to take only short steps, which keep a good support. Unless the start `is_close`
+    to the answer, single precision will do for the first rounds.
     """
     dictionary, terms, s = trial.dictionary, trial.terms, trial.most
     # Unless the rows are orthogonal, only the support's size bounds the norm of its Gram matrix.
@@ -29,6 +32,7 @@ def rounds(trial: Case, *, descend: bool = False, most_rounds: int | None = None
     rules = Rules(
         terms.settings.nonneg,
         needs_wide,
+        needs_wide and is_close,
         terms.settings.rtol,
         min(terms.settings.rtol, 1e-12) / 30 if needs_wide else terms.settings.rtol / 8,
         terms.settings.max_iter

@@ -1,6 +1,5 @@
 """What a caller asks of a recovery, checked."""
 
-import math
 import warnings
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from tlambda import _checks
 from tlambda._operators.base import Operator
-from tlambda._types import Array, DType, Shape
+from tlambda._types import Array, DType
 
 EFFORTS = ("fast", "auto", "thorough")
 MOST_ROUNDS = 200
@@ -46,7 +45,7 @@ class Demands(NamedTuple):
     noise: Any = None
     misfit: Any = None
     most: int | None = None  # where the search for an unknown s ends, if not at half the rank
-    x0: tuple[Array, Array] | None = None  # flat indices and values; a row's non-zeros come first
+    x0: tuple[Array, ...] | None = None  # each row's span of the others: flat indices, and values
 
     @classmethod
     def checked(cls, s: Any, noise: Any, misfit: Any, rows: int | None, stacklevel: int) -> Self:
@@ -67,42 +66,10 @@ class Demands(NamedTuple):
 
     def among(self, rows: slice) -> Self:
         by_row = (value[rows] if isinstance(value, np.ndarray) else value for value in self[:4])
-        x0 = self.x0 and (self.x0[0][rows], self.x0[1][rows])
-        return type(self)(*by_row, x0)  # type: ignore[call-arg]
-
-
-def checked_guess(x0: Any, shape: Shape, dtype: DType, rows: int | None) -> tuple[Array, Array]:
-    """`Demands.x0`, from one signal; for a batch also from one a row, dense or sparse."""
-    size, total = math.prod(shape), 1 if rows is None else rows
-    if rows is not None and hasattr(x0, "to_sparse"):
-        x0 = x0.to_sparse()
-    if rows is not None and hasattr(x0, "tocsr"):
-        given = x0.tocsr(copy=True)
-        given.sum_duplicates()
-        given.eliminate_zeros()
-        owners, indices = given.nonzero()
-        values, count = given.data, given.shape[0] if given.shape[1:] == (size,) else -1
-    else:
-        given = _checks.array("x0", x0, finite=False)
-        flat = np.flatnonzero(given != 0)
-        (owners, indices), values = np.divmod(flat, size), given.reshape(-1)[flat]
-        is_stack = rows is not None and given.shape[1:] in (shape, (size,))
-        count = 1 if given.shape in (shape, (size,)) else len(given) if is_stack else -1
-    if count not in (1, total):
-        stack = "" if rows is None else f", or {(rows, *shape)} for one signal a row"
-        raise ValueError(f"x0 has shape {given.shape}, but the operator needs shape {shape}{stack}")
-    if not np.isfinite(values).all():
-        raise ValueError("x0 contains NaN or infinity")
-    if values.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(f"x0 must be real, as the signal is, not {values.dtype}")
-    slots = np.arange(owners.size) - np.searchsorted(owners, owners)
-    width = int(slots.max(initial=-1)) + 1
-    at, held = (
-        np.zeros((count, width), np.int64),
-        np.zeros((count, width), np.promote_types(dtype, float)),
-    )
-    at[owners, slots], held[owners, slots] = indices, values
-    return np.broadcast_to(at, (total, width)), np.broadcast_to(held, (total, width))
+        if (x0 := self.x0) is not None and (spans := x0[0][rows]).size:
+            held = slice(spans[0, 0], spans[-1, 1])
+            return type(self)(*by_row, (spans - held.start, x0[1][held], x0[2][held]))  # type: ignore[call-arg]
+        return type(self)(*by_row)
 
 
 def _by_row(name: str, value: Any, rows: int | None) -> float | Array | None:

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
-from tlambda._recovery import cautions
+from tlambda._recovery import cautions, guess
 from tlambda._recovery.job import Found, Job, gaps
 from tlambda._recovery.quick import USUAL_STEP
-from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings, checked_guess
+from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._result import Result, Status
 from tlambda._types import Array
 from tlambda.kernels._rows import STATE
@@ -106,7 +106,7 @@ def recover(
     data = op._checked_data(b)
     job = Job.kept_by(op, settings, data.dtype)
     if x0 is not None:
-        demands = demands._replace(x0=checked_guess(x0, op.signal_shape, job.dtype, None))
+        demands = demands._replace(x0=guess.checked(x0, op.signal_shape, job.dtype, None))
     found = job.solve(data[None], demands)
     result = _result(op, data, job, found)
     if result.feasible:

@@ -35,8 +35,9 @@ def greedy_is_dear(case: Case) -> Array | bool:
     return _beyond(case, _greedy_lead(case))
 
 
-def greedy_refits(case: Case) -> bool:
-    return case.most <= _greedy_lead(case)
+def greedy_starts(case: Case) -> bool:
+    """From an `x0`. The quick route then needs two products, and this one a row of A*A an entry."""
+    return case.most <= min(_greedy_lead(case), 32)
 
 
 def greedy_is_affordable(case: Case) -> Array | bool:

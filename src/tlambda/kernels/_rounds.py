@@ -61,6 +61,7 @@ _VANISHING = 1e-6  # A fit that leaves this share of the misfit has found the su
 class Rules(NamedTuple):
     nonneg: bool
     needs_wide: bool  # Single precision cannot judge the answer.
+    starts_wide: bool  # nor a start that is not zero
     rtol: float
     exact: float  # the relative residual, and change, that an exact fit is taken to
     most_rounds: int
@@ -81,7 +82,7 @@ def _begin(view: View, gram: Gram, slots: Slots, rows: Rows, row: int, rules: Ru
     reseat(view, gram, slots)
     now.energy = state.misfit = squared_norm(rows.c[row], rows.c.shape[1])
     now.rounds, now.slow_steps, now.step, now.flattest = 0, 0, rules.first_step, 1.0
-    now.is_wide, now.is_rough = rules.needs_wide and state.count > 0, True
+    now.is_wide, now.is_rough = rules.starts_wide and state.count > 0, True
     now.best_misfit, state.change, state.converged = np.inf, np.inf, False
     now.has_moved = True
 

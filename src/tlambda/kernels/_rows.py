@@ -46,6 +46,7 @@ STATE = np.dtype(
     align=True,
 )
 _SAFE_ENERGIES = 1e-280, 1e280  # between which no square that matters has left a double's range
+_WILDEST_GUESS = 1e6
 _CONVERGED, _MAX_ITER = int(Status.CONVERGED), int(Status.MAX_ITER)
 _NON_FINITE, _INVALID = int(Status.NON_FINITE), int(Status.INVALID_INPUT)
 _FAILED = int(Status.INNER_SOLVE_FAILED)
@@ -113,6 +114,22 @@ def open_rows(b: Array, is_goal_absolute: bool, fewest: bool, data: Array, state
         state.misfit = np.inf if state.is_open else state.distance
 
 
+@kernel
+def take_guesses(x0: tuple[Any, ...], units: tuple[Any, ...], nonneg: bool, rows: Rows) -> None:
+    """Give each open row the entries of its signal: the reverse of `publish`."""
+    (spans, indices, values), (factors, width, pitch) = x0, units
+    for row in range(rows.states.size):
+        state = rows.states[row]
+        for k in range(spans[row, 0], spans[row, 1] if state.is_open else 0):
+            position = indices[k] + indices[k] // width * (pitch - width)
+            gain = 1 / factors[position if factors.size > 1 else 0] / state.scale
+            value = values[k] * gain
+            # One that dwarfs the data is no guess at them, and could overflow single precision.
+            if 0 < abs(value) < _WILDEST_GUESS and not (nonneg and value.real < 0):
+                rows.at[row, state.count], rows.values[row, state.count] = position, value
+                state.count += 1
+
+
 @helper
 def _sort(at: Array, values: Array, count: int) -> None:
     """Shell's method: most supports are short, and the long ones nearly in order."""
@@ -166,20 +183,20 @@ def _conclude(state: Any, unit: float, is_finite: bool) -> None:
 
 
 @kernel
-def publish(rows: Rows, units: tuple[Any, ...], indices: Array, values: Array) -> None:
-    """Write full rows of the signal, with ascending indices, and give the states their units.
+def publish(indices: Array, values: Array, states: Array, units: tuple[Any, ...]) -> None:
+    """Turn answers into full, sorted rows of the signal, and give the states their units.
 
     Those are the dictionary's factors, a typical one, the largest number that the signal's dtype
     holds, and the width and pitch of a line of positions.
     """
     factors, typical, largest, width, pitch = units
-    for row in range(rows.states.size):
-        state, at, a, kept = rows.states[row], indices[row], values[row], 0
+    for row in range(states.size):
+        state, at, a, kept = states[row], indices[row], values[row], 0
         is_finite = state.misfit < np.inf
         for k in range(state.count):
-            position = rows.at[row, k]
+            position = at[k]
             factor = factors[position if factors.size > 1 else 0]
-            value = a[kept] = rows.values[row, k] * factor * state.scale
+            value = a[kept] = a[k] * factor * state.scale
             at[kept] = position - position // pitch * (pitch - width) if pitch > width else position
             is_finite &= abs(value.real) <= largest and abs(value.imag) <= largest
             kept += value != 0
