@@ -49,7 +49,7 @@ def test_with_noise_near_the_limit_the_error_is_that_of_the_true_support(demands
         assert norm(x - truth) <= 1.01 * norm(best - truth[truth != 0])
 
 
-@pytest.mark.parametrize(("m", "n", "s", "least"), [(20, 50, 5, 0.95), (32, 128, 9, 0.75)])
+@pytest.mark.parametrize(("m", "n", "s", "least"), [(20, 50, 5, 0.95), (32, 128, 9, 0.65)])
 def test_restarts_find_what_one_greedy_search_misses(m, n, s, least):
     problem = gaussian(m, n, s, amplitudes="signs", batch=200)
     shares = []

@@ -52,7 +52,7 @@ class DenseDictionary(Dictionary):
             self.factors = np.full(n, math.sqrt(n / m))
             self._narrow[:n, :m] = self.columns[:n, :m] = matrix.T * self.factors[0]
             self._energies = np.linalg.norm(self.columns[:n], axis=1) ** 2
-        elif sizes.max() > _UNEVEN_ROWS * sizes.min(initial=np.inf, where=sizes > 0):
+        elif np.inf > sizes.max() > _UNEVEN_ROWS * sizes.min(initial=np.inf, where=sizes > 0):
             self.row_weights = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
         self._atoms: dict[DType, Atoms] = {}
         self._panels: dict[DType, Array] = {}

@@ -62,7 +62,8 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     case.take_accounts(likely)
     entries = (*likely.rows[1:3], likely.states["count"]) if is_tight else likely.signals()
     trial = quick.refitted(case, *_completed(case, entries, room), fit=False)
-    agrees = case.agrees_with(trial)
+    left_open = np.minimum(trial.states["distance"], case.states["distance"])
+    agrees = case.squared_distances(trial) < left_open
     case.offer(trial)
     if (
         terms.settings.effort != "thorough"

@@ -198,10 +198,9 @@ class Case:
         self.take_accounts(trial)
         old["promised"], old["limit"] = promised, limits
 
-    def agrees_with(self, trial: "Case") -> Array:
-        """Whether the trial has these answers again, to within what their residuals leave open."""
-        apart = row_energies(self.dense() - trial.dense())
-        return apart < np.minimum(trial.states["distance"], self.states["distance"])
+    def squared_distances(self, other: "Case") -> Array:
+        """Between the two cases' answers."""
+        return row_energies(self.dense() - other.dense())
 
     def cancellation(self) -> Array:
         """Above 1 where the entries cancel each other."""

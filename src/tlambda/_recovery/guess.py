@@ -9,7 +9,9 @@ from tlambda import _checks
 from tlambda._recovery import greedy, quick, suits
 from tlambda._recovery.case import Case
 from tlambda._types import Array, DType, Shape
-from tlambda.kernels._rows import take_guesses
+from tlambda.kernels._rows import Rows, take_guesses
+
+_NEAR = 0.33  # of the answer's norm: about what moving a twentieth of the entries does
 
 
 def checked(x0: Any, shape: Shape, dtype: DType, rows: int | None) -> tuple[Array, ...]:
@@ -53,6 +55,7 @@ def start(case: Case, x0: tuple[Array, ...]) -> None:
 def _from_entries(case: Case) -> None:
     states, terms = case.states, case.terms
     case.keep_largest()
+    guessed = [array.copy() for array in case.rows[1:]]
     if suits.greedy_starts(case):
         greedy.pursuit(case, 0)
     elif terms.fewest:
@@ -63,6 +66,11 @@ def _from_entries(case: Case) -> None:
         quick.trim(case)
     else:
         quick.rounds(case, is_close=False)
-    if terms.settings.effort != "thorough" and np.count_nonzero(states["is_open"]):
-        is_noise = (states["goal"] == 0) & suits.is_convincing(case)
-        states["is_open"] &= ~(states["feasible"] | is_noise)
+    if terms.settings.effort == "thorough" or not np.count_nonzero(states["is_open"]):
+        return
+    states["is_open"] &= ~states["feasible"]
+    # With no bound on the noise, a good fit must also bear the guess out.
+    if np.count_nonzero(is_good := (states["goal"] == 0) & suits.is_convincing(case)):
+        given = Case(case.dictionary, terms, Rows(case.rows.c, *guessed), case.most)
+        is_near = case.squared_distances(given) < (_NEAR * states["magnitude"]) ** 2
+        states["is_open"] &= ~(is_good & is_near)
