@@ -35,10 +35,10 @@ _PLAINLY_MOVING = 0.05
 # Withheld samples do not show how much noise the answer has copied from the others. So this
 # share of the amount by which those fit better counts against a weight.
 _COST_OF_COPYING = 0.08
-# Factors on that score: a gain, one that is worth more sharpening, and one that
-# shows the best weight to be far off.
+# Factors on that score: a gain, one that is worth more sharpening, and one that shows the best
+# weight to be far off.
 _GAIN, _STEADY_GAIN, _LARGE_GAIN = 0.995, 0.95, 0.7
-# Sharpening turns texture into patches, so it must gain this, over the root of the samples.
+# Sharpening turns texture into patches, so it must gain this share over √(withheld samples).
 _BY_CHANCE = 0.8
 _PATIENCE = 2  # rounds without a gain
 _STRIDE, _LONG_STRIDE = 2.0, 3.0
@@ -169,13 +169,13 @@ class Search:
         status = np.full(len(x), Status.MAX_ITER, np.uint8)
         left_open = self._scores * math.sqrt(self._data.shape[2] / self._system.density)
         plainly = _PLAINLY_MOVING * self._contrast * math.sqrt(x[0, 0].size)
-        plainly *= self._usual_steps < self._most_steps
+        plainly *= self._usual_steps >= _USUAL_STEPS
         has_seen_all = False  # The new samples need a round to take effect.
         while (active := self._may_go_on(active, self._most_steps)).any():
             self._advance(active)
             answer = self._splitting.answer()
             moved, x[active] = row_norms(answer - x), answer[active]
-            is_late = self._iterations >= self._usual_steps
+            is_late = self._iterations + self._steps > self._usual_steps
             rests = (
                 active & has_seen_all & (moved <= np.fmax(_AT_REST * left_open, is_late * plainly))
             )

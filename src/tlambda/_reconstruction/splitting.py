@@ -22,7 +22,9 @@ _FIRST_STIFFNESS, _FIRST_STEPS = 2.0, 3
 
 
 class Splitting:
-    """Attributes
+    """The state of the iteration, whose weights the caller chooses.
+
+    Attributes
     ----------
     x
         The iterate, which fits the data. Ask for `answer()`.
@@ -41,9 +43,8 @@ class Splitting:
         self._penalty = self._entry_share + (self._details.spectrum() if self._details else 0)
         self._preconditioner = Convolution(shape, model.dtype)
         self._directions = Directions(flat(self.x))
-        self.thresholds, self.sharpness, self._stiffness, self._kept_share = np.zeros(
-            (4, len(data))
-        )
+        self.thresholds, self.sharpness = np.zeros((2, len(data)))
+        self._stiffness, self._kept_share = np.zeros((2, len(data)))  # μ, and weight/(t·μ)
         self._move = np.zeros(0)
         self.gradient = system.adjoint(system.without_withheld(data.copy()))  # A*(b − Ax)
         self._start_directions()
