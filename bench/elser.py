@@ -26,6 +26,7 @@ METHODS = [
     ("T_λ 0.95", tl.TLambda(0.95), 0),
     ("T_λ 0.95, restart 1000", tl.TLambda(0.95), 1000),
     ("T_λ 0.95 to 0.8, every 100", tl.TLambda(lambda k: 0.95 - 0.15 * (k % 100) / 100), 0),
+    ("T_λ auto, restart 1000", tl.TLambda("auto"), 1000),
     ("RAAR 0.9", tl.RAAR(0.9), 0),
     ("RAAR 0.95", tl.RAAR(0.95), 0),
     ("RRR 0.5", tl.RRR(0.5), 0),

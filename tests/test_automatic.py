@@ -63,14 +63,18 @@ def test_disjoint_balls_end_early_at_their_nearest_points(rng):
 
 @pytest.mark.parametrize("max_iter", [100, 3000])
 @pytest.mark.parametrize("seed", range(3))
-def test_noise_ends_at_a_polished_pair_as_close_as_any_on_the_way(seed, max_iter):
+def test_noise_ends_at_a_polished_pair_as_close_as_any_that_it_looked_at(seed, max_iter):
     problem = tl.problems.gaussian(60, 200, 12, seed=seed, noise=0.05)
     outer, inner = tl.Sparse(12), tl.Affine(problem.op, problem.b)
-    run = tl.solve(outer, inner, method=AUTO, max_iter=max_iter, history=True)
+    states = []
+    options = {"method": AUTO, "max_iter": max_iter}
+    run = tl.solve(outer, inner, callback=lambda s: states.append((s.iterate, s.x)), **options)
+    looks = zip(states[2::4], states[3::4], strict=False)
+    gaps = [norm(a - inner.project(x)) for (x, _), (_, a) in looks]
     assert run.feasible is False
     assert problem.error(run.x) < 0.1
     assert_close(outer.project(inner.project(run.x)), run.x, 1e-3)
-    assert norm(inner.project(run.x) - run.x) < 1.01 * run.history.gap.min()
+    assert norm(inner.project(run.x) - run.x) < 1.001 * min(gaps)
 
 
 def test_slight_noise_does_not_use_up_the_steps():

@@ -1,5 +1,6 @@
 """Phase retrieval: beside the last release, through operators, and on a measured bead."""
 
+import importlib.util
 import os
 from pathlib import Path
 
@@ -47,8 +48,9 @@ def bead():
         "double": lambda: data.retrieve(method=tl.TLambda(0.5), max_iter=_STEPS),
         "scipy": lambda: data.by_scipy(_STEPS),
         "single scipy": lambda: data.by_scipy(_STEPS, np.complex64),
-        "pyotf": lambda: data.by_pyotf(_STEPS // 4),
     }
+    if importlib.util.find_spec("pyotf"):
+        calls["pyotf"] = lambda: data.by_pyotf(_STEPS // 4)
     step = {name: t / steps.get(name, _STEPS) for name, t in interleaved(calls, 5).items()}
     ours, converged = map(data.error, (result.x, data.by_scipy(result.iterations)))
     return [
@@ -59,7 +61,9 @@ def bead():
         at_most("a step ÷ a scipy.fft loop's", step["ours"] / step["scipy"], 0.5),
         figure("the same, both in single precision", step["ours"] / step["single scipy"]),
         figure("the same, both in double precision", step["double"] / step["scipy"]),
-        at_most("a step ÷ pyotf's", step["ours"] / step["pyotf"], 0.25),
+        at_most("a step ÷ pyotf's", step["ours"] / step["pyotf"], 0.25)
+        if "pyotf" in step
+        else ["a step ÷ pyotf's needs `pip install pyotf`", "", "", ""],
     ]
 
 

@@ -2,7 +2,7 @@
 
 It *searches* with λ = (1 − g·sin θ)/(1 + g·sin θ), where θ is the angle between the sets and the
 *greed* g falls while the gap does not. If they do not meet, it goes back to the closest pair and
-*polishes* that, on a ladder of fixed λ.
+*polishes* that, on a ladder of ever smaller λ.
 """
 
 import numpy as np
@@ -29,6 +29,8 @@ _RESERVED_SHARE, _RESERVED_STEPS, _SHORTEST_POLISHED = 0.2, 40, 20
 _CONVERGING_GREED, _CONVERGING_GAP = 0.28, 1.5  # A run that is converging is left alone.
 _TOP_RUNG, _RUNG_SPACING = 0.8, 1.5  # the first λ, and the factor on 1 − λ from one to the next
 _SETTLING = 8  # λ leaves time for the iterate to settle by this power of e
+# With much noise the closest pair of the search is a poor one. A slow fall from this λ mends it.
+_HOTTEST, _FEWEST_COOLING_STEPS = 0.98, 100
 _AS_CLOSE = 1.001
 
 # All zeros before the first step.
@@ -122,6 +124,10 @@ def _rung_is_over(runs: Array, rules: Array) -> bool:
         return False
     if run.status == CONVERGED:
         return run.apart > _AS_CLOSE * rule.closest
+    if rule.lam > _TOP_RUNG and rule.steps < rule.rung_last:  # 1 − λ grows by even factors.
+        share = np.fmin(STEPS_A_LOOK / (rule.rung_last - rule.steps), 1.0)
+        rule.lam = 1 - (1 - rule.lam) * ((1 - _TOP_RUNG) / (1 - rule.lam)) ** share
+        return False
     # On convex sets the change never rises. On others this λ is too large to settle.
     is_restless = run.change > rule.change and rule.steps > rule.rung_first + 2 * STEPS_A_LOOK
     return is_restless or rule.steps >= rule.rung_last
@@ -147,6 +153,8 @@ def _begin_rung(runs: Array, rules: Array) -> None:
     rule, left = rules[0], runs[0].last_step - runs[0].steps
     lam = 1 - _RUNG_SPACING * (1 - rule.lam) if rule.is_polishing else _TOP_RUNG
     rule.lam = np.fmax(np.fmin(lam, 1 - _SETTLING / np.float64(left)), 0.0)
+    if not rule.is_polishing and _is_late(runs, rules) and left >= _FEWEST_COOLING_STEPS:
+        rule.lam = _HOTTEST
     rule.is_polishing, rule.rung_first, rule.rung_last = 1, rule.steps, rule.steps + left // 2
     runs[0].status = GOING_ON
 

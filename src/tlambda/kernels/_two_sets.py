@@ -23,22 +23,16 @@ def buffer_rows(buffers: Array, size: int) -> tuple[Array, Array, Array, Array]:
 
 
 @helper
-def _measure_angle(runs: Array, x: Array, y: Array, a: Array, gain: float) -> None:
-    normals = aparts = products = 0.0
+def _advance(runs: Array, rows: Any, of: Any, gain: float, angle: int | None) -> None:
+    """Update x and measure the step, in one pass. Numba compiles a loop for either `angle`."""
+    run, unit, (x, y, a) = runs[0], 1 / gain, rows
+    changes = sizes = answers = normals = aparts = products = 0.0
     for i in range(x.size):
-        normal, apart = gain * np.float64(x[i] - y[i]), gain * np.float64(a[i] - y[i])
-        normals += normal * normal
-        aparts += apart * apart
-        products += normal * apart
-    run, normal, apart = runs[0], np.sqrt(normals), np.sqrt(aparts)
-    run.normal, run.apart = normal / gain, apart / gain
-    run.cosine = products / (normal * apart) if normal * apart > 0 else 0.0
-
-
-@helper
-def _advance(runs: Array, x: Array, y: Array, a: Array, of: Any, gain: float) -> None:
-    changes = sizes = answers = 0.0
-    for i in range(x.size):
+        if angle is not None:
+            normal, apart = gain * np.float64(x[i] - y[i]), gain * np.float64(a[i] - y[i])
+            normals += normal * normal
+            aparts += apart * apart
+            products += normal * apart
         new = of[0] * a[i] + of[1] * y[i] + of[2] * x[i]
         change, size = gain * np.float64(new - x[i]), gain * np.float64(new)
         answer = gain * np.float64(a[i])
@@ -46,9 +40,12 @@ def _advance(runs: Array, x: Array, y: Array, a: Array, of: Any, gain: float) ->
         sizes += size * size
         answers += answer * answer
         x[i] = new
-    run, unit = runs[0], 1 / gain
     run.change, run.size = unit * np.sqrt(changes), unit * np.sqrt(sizes)
     run.answer_size = unit * np.sqrt(answers)
+    if angle is not None:
+        normal, apart = np.sqrt(normals), np.sqrt(aparts)
+        run.normal, run.apart = unit * normal, unit * apart
+        run.cosine = products / (normal * apart) if normal * apart > 0 else 0.0
 
 
 @addressable
@@ -66,8 +63,9 @@ def two_sets_step(runs: Array, buffers: Array, size: int, outer: int, inner: int
         return
     gain = gain_for(run.size if run.size > 0 else max(max(peak(x), peak(y)), peak(a)))
     if run.measures == ANGLE:
-        _measure_angle(runs, x, y, a, gain)
-    _advance(runs, x, y, a, of, gain)
+        _advance(runs, (x, y, a), of, gain, run.measures)
+    else:
+        _advance(runs, (x, y, a), of, gain, None)
 
 
 @addressable
