@@ -52,6 +52,7 @@ EXAMPLES = {
         v["batch"].feasible.mean() > 0.4 and not v["batch"].feasible[~v["crosses"]].any()
     ),
     "compiled_set": lambda v: np.allclose(v["result"].x, v["truth"]),
+    "dictionary_learning": lambda v: v["found"][-1] >= 0.8 > v["found"][0],
     "own_loop": lambda v: np.linalg.eigvalsh(v["repaired"])[0] > -1e-9,
     "radial_mri": lambda v: (
         np.linalg.norm(v["result"].x - v["image"]) < 0.1 * np.linalg.norm(v["image"])

@@ -254,7 +254,7 @@ def test_a_kept_operator_serves_changing_demands():
         {"misfit": 0.02},
         {"s": 4, "nonneg": True},
     ]
-    for given in 3 * demands:
-        kept, new = (tl.recover(op, problem.b, **given) for op in (problem.op, problem.matrix))
+    for asked in 3 * demands:
+        kept, new = (tl.recover(op, problem.b, **asked) for op in (problem.op, problem.matrix))
         assert_close(kept.x, new.x, 1e-9)
         assert kept.feasible == new.feasible

@@ -10,16 +10,17 @@ import spams  # noqa: F401 (its thread pools must be loaded to be limited)
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from bench.compare import exact, hard, images, noisy, patches, phase
+from bench.compare import automatic, coding, exact, hard, images, noisy, phase
 from bench.timing import machine
 
 JOBS = {
     "exact": exact,
-    "patches": patches,
+    "patches": coding,
     "recovery": hard,
     "noise": noisy,
     "images": images,
     "phase_retrieval": phase,
+    "automatic": automatic,
 }
 PEERS = ("scipy", "spams-bin", "scikit-learn", "sigpy", "spgl1", "pyproximal")
 

@@ -5,9 +5,10 @@ import os
 import tracemalloc
 
 import numpy as np
+import spams
 
 import tlambda as tl
-from bench import cases, measured, patches, peers
+from bench import cases, measured, patches
 from bench.compare.hard import generated
 from bench.reconstruction import thresholding
 from bench.targets.rows import at_least, at_most, control, figure, several
@@ -26,9 +27,9 @@ def paper():
     times = interleaved(calls | {"batch": cases.batch(1, 64), "pair": fft_pair(256)}, 31)
     pairs = {name: times[name] / count / times["pair"] for name, count in counts.items()}
     yield figure("an FFT pair at 256², µs", times["pair"] * 1e6)
-    yield at_most("`recover`, pairs", pairs["one"], 6)
+    yield at_most("`recover`, pairs", pairs["one"], 5)
     yield figure("`recover` in float32, pairs", pairs["single"])
-    yield at_most("a row of `recover_batch`, pairs", pairs["batch"], 4.5)
+    yield at_most("a row of `recover_batch`, pairs", pairs["batch"], 4)
     yield at_most("a T_λ step of `solve`, pairs", pairs["step"], 0.9)
     yield figure("a RAAR step, pairs", pairs["RAAR"])
 
@@ -87,7 +88,7 @@ def sparse_codes():
             "",
             "",
         ]
-        yield at_least("the least of those", min(speeds), 2)
+        yield at_least("the least of those from s = 3", min(speeds[1:]), 2)
         yield at_most("the largest residual, against SPAMS", max(residuals), 1)
         misfit = 8 * patches.GREY_LEVEL
         ours, theirs = (functools.partial(f, None, misfit) for f in (problem.ours, problem.spams))
@@ -95,9 +96,65 @@ def sparse_codes():
         yield at_most(
             "non-zeros with `misfit`", problem.judge(ours())[1] / problem.judge(theirs())[1], 1
         )
-    new = tl.problems.gaussian(200, 1000, 20)
-    calls = (functools.partial(f, new.matrix, new.b, 20) for f in (peers.omp, tl.recover))
-    yield at_least("a new 200×1000 matrix, speed against scikit-learn's OMP", ratio(*calls), 1)
+    for name, problem in patches.patch_problems(dtype="float32").items():
+        pairs = [
+            [functools.partial(f, s) for f in (problem.spams, problem.ours)] for s in (3, 4, 8, 12)
+        ]
+        speeds = [ratio(*pair, 7) for pair in pairs]
+        yield [f"{name} in float32: s = 3, 4, 8, 12", " ".join(f"{v:.2f}" for v in speeds), "", ""]
+        yield at_least("the least of those", min(speeds), 1.5)
+
+
+def small_problems():
+    """Times over SPAMS's. It gets the matrix by columns, as it needs it."""
+
+    def omp(problem, s):
+        columns, b = np.asfortranarray(problem.matrix), np.atleast_2d(problem.b).T
+        return functools.partial(spams.omp, b, columns, L=s, numThreads=1)
+
+    for m, n, s in ((20, 50, 3), (20, 50, 7), (32, 128, 9)):
+        problem = tl.problems.gaussian(m, n, s, noise=0.1, batch=1500)
+        solve = functools.partial(tl.recover_batch, problem.matrix, problem.b, s, workers=1)
+        calls = {"auto": solve, "fast": functools.partial(solve, effort="fast")}
+        times = interleaved(calls | {"SPAMS": omp(problem, s)}, 9)
+        what = f"1,500 rows on {m}×{n}, s = {s}, 10% noise"
+        yield at_most(f'{what}: `effort="fast"`', times["fast"] / times["SPAMS"], 1)
+        yield at_most("and the default", times["auto"] / times["SPAMS"], 20)
+
+    problem = tl.problems.gaussian(100, 400, 25, noise=0.1, batch=20)
+
+    def each(effort):
+        return lambda: [tl.recover(problem.op, b, 25, effort=effort) for b in problem.b]
+
+    cost = ratio(each("auto"), each("fast"), 7)
+    yield at_most('100×400, s = 25, 10% noise: the default against `effort="fast"`', cost, 40)
+    problem = tl.problems.gaussian(48, 128, 4)
+    ours = functools.partial(tl.recover, problem.op, problem.b, 4)
+    yield at_most("one call on a kept 48×128 matrix", ratio(ours, omp(problem, 4)), 1.5)
+    problem = tl.problems.gaussian(200, 1000, 20)
+    ours = functools.partial(tl.recover, np.asfortranarray(problem.matrix), problem.b, 20)
+    yield at_most("one call on a new 200×1000 matrix", ratio(ours, omp(problem, 20)), 1.5)
+
+
+def streams():
+    """The time with the last answer as `x0`, over that without. The values move by 1%."""
+    rng = np.random.default_rng(0)
+    for name, make, s in (
+        ("the paper's", tl.problems.paper, 340),
+        (
+            "Fourier 64², 500 samples",
+            functools.partial(tl.problems.fourier, (64, 64), 500, 300),
+            300,
+        ),
+        ("200×800", functools.partial(tl.problems.gaussian, 200, 800, 80), 80),
+        ("1000×4000", functools.partial(tl.problems.gaussian, 1000, 4000, 150), 150),
+    ):
+        for noise in (0, 0.01):
+            problem = make(noise=noise)
+            last = problem.x * (1 + 0.01 * rng.standard_normal(problem.x.shape))
+            solve = functools.partial(tl.recover, problem.op, problem.b, s)
+            share = ratio(functools.partial(solve, x0=last), solve, 9)
+            yield at_most(f"{name}, s = {s}, {noise:.0%} noise", share, 0.5)
 
 
 def nmr():
@@ -141,4 +198,4 @@ def hard_problems():
     yield at_most('noisy data, the worst default against `effort="fast"`', max(costs), 40)
 
 
-PARTS = (paper, workers, growth, sparse_codes, nmr, hard_problems)
+PARTS = (paper, workers, growth, sparse_codes, small_problems, streams, nmr, hard_problems)

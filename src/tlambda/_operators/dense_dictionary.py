@@ -31,8 +31,8 @@ class DenseDictionary(Dictionary):
 
     def __init__(self, matrix: Array, dtype: DType, is_tight: bool = False) -> None:
         """If it `is_tight`, the matrix has orthonormal rows, and its columns keep their sizes."""
-        super().__init__(*matrix.shape, dtype)
         (m, n), self.is_tight, self.work = matrix.shape, is_tight, matrix.size
+        super().__init__(m, n, dtype)
         self.gram_limit = max(128, min(1024, math.isqrt(2 * matrix.size)))
         self.has_small_table = padded(n) ** 2 * dtype.itemsize // 2 <= _LARGEST_TABLE_BYTES
         self._is_single = is_single(matrix.dtype)

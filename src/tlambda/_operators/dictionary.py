@@ -64,7 +64,9 @@ class Dictionary(ABC):
     has_atoms = False  # Rows of A*A are cheap.
     has_columns = False  # They are stored, and so open to refinement.
     has_small_table = False  # All of A*A can be kept.
-    sample_weights = np.empty(0)  # how much each counts towards the residual, unless all count 1
+    sample_weights: Array = np.empty(
+        0
+    )  # how much each counts towards the residual, unless all count 1
     mean_weight = 1.0  # a misfit over ‖c − Aa‖², for a typical remainder
     row_weights: Array | None = None  # what would bring very uneven rows to one size
     coherence = math.inf  # how alike the atoms are, over what random ones would be

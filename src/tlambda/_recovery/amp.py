@@ -71,7 +71,9 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
         case.states["is_open"] &= ~agrees
 
 
-def _completed(case: Case, entries: tuple[Array, ...], room: Array) -> tuple[Array, ...]:
+def _completed(
+    case: Case, entries: tuple[Array, Array, Array], room: Array
+) -> tuple[Array, Array, Array]:
     """A fit on all that is at all likely finds the entries that are too small to stand out."""
     wide = case.continued()
     wide.limit_to(room)

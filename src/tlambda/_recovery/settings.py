@@ -65,11 +65,12 @@ class Demands(NamedTuple):
         return cls(_by_row("s", s, rows), noise, _by_row("misfit", misfit, rows))
 
     def among(self, rows: slice) -> Self:
-        by_row = (value[rows] if isinstance(value, np.ndarray) else value for value in self[:4])
-        if (x0 := self.x0) is not None and (spans := x0[0][rows]).size:
+        s, noise, misfit = (v[rows] if isinstance(v, np.ndarray) else v for v in self[:3])
+        x0 = None
+        if self.x0 is not None and (spans := self.x0[0][rows]).size:
             held = slice(spans[0, 0], spans[-1, 1])
-            return type(self)(*by_row, (spans - held.start, x0[1][held], x0[2][held]))  # type: ignore[call-arg]
-        return type(self)(*by_row)
+            x0 = spans - held.start, self.x0[1][held], self.x0[2][held]
+        return type(self)(s, noise, misfit, self.most, x0)
 
 
 def _by_row(name: str, value: Any, rows: int | None) -> float | Array | None:

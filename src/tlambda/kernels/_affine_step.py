@@ -118,9 +118,9 @@ def select_next(runs: Array, pull: Array, iterate: Iterate, selection: Selection
     """Make the next a. Starts the sums of squares in `runs`, which `finish` turns into norms."""
     run, (indices, values, counts, ranking, memory, found, keys, fresh) = runs[0], selection
     _add_stored(iterate, selection, pull)
-    count = select_again(pull, None, values.size, ranking, memory, found, keys)
+    count = select_again(pull, values.size, ranking, memory, found, keys)
     for k in range(count):
-        fresh[k] = kept_value(pull, None, found[k], ranking)
+        fresh[k] = kept_value(pull, found[k], ranking)
     run.change = sparse_distance(found, fresh, count, indices, values, counts[0])
     run.size, counts[0] = squared_norm(fresh, count), count
     for k in range(count):
@@ -191,9 +191,9 @@ def sparse_gap(runs: Array, iterate: Iterate, selection: Selection, y: Array, ad
     call(adjoint, (runs,))
     _add_stored(iterate, selection, y)
     _, values, _, ranking, _, found, keys, _ = selection
-    count, _ = select(y, None, values.size, ranking, 0.0, found, keys)
+    count, _ = select(y, values.size, ranking, 0.0, found, keys)
     for k in range(count):
-        y[found[k]] -= kept_value(y, None, found[k], ranking)
+        y[found[k]] -= kept_value(y, found[k], ranking)
     runs[0].gap = iterate.scale * np.sqrt(squared_norm(y, y.size))
 
 

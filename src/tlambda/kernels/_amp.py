@@ -139,7 +139,7 @@ def _learn(beliefs: Beliefs, tau: float, components: int, n: float, most: float)
 @helper
 def _project(view: View, beliefs: Beliefs) -> None:
     """From the remainder c − Ax in the view's samples."""
-    ask(view, np.int64(NARROW), np.int64(WHOLE_ADJOINT), np.int64(0))
+    ask(view, NARROW, WHOLE_ADJOINT, 0)
     for i in range(view.signal.size):
         beliefs.seen[i] = beliefs.x[i] + view.signal[i]
 
@@ -153,7 +153,7 @@ def _reflect(view: View, beliefs: Beliefs, feedback: float, c: Array) -> float:
         store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
     for i in range(view.signal.size):
         view.signal[i] = x[i]
-    ask(view, np.int64(NARROW), np.int64(FORWARD), np.int64(DENSE))
+    ask(view, NARROW, FORWARD, DENSE)
     return subtract_from(c, view.samples)
 
 
@@ -197,6 +197,6 @@ def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing, watch
     for row in range(rows.states.size):
         state = rows.states[row]
         _run(view, beliefs, rows.c[row], state, plan, watch)
-        state.count = select(estimate, None, room, np.int64(MODULUS), 0.0, found, beliefs.keys)[0]
+        state.count = select(estimate, room, MODULUS, 0.0, found, beliefs.keys)[0]
         for k in range(state.count):
             rows.at[row, k], rows.values[row, k] = found[k], estimate[found[k]]

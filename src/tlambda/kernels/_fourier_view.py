@@ -77,5 +77,5 @@ def subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) -> 
 @helper
 def adjoint(plans: Transforms, r: Array) -> None:
     clear(plans.signal)
-    add_samples(plans, r, 0 * r.size)
+    add_samples(plans, r, 0)
     transform_back(plans)

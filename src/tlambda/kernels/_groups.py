@@ -52,11 +52,11 @@ def onto_simplex(
 def onto_sparse(
     x: Array, out: Array, s: int, ranking: int, memory: Array, found: Array, keys: Array
 ) -> None:
-    count = select_again(x, None, s, ranking, memory, found, keys)
+    count = select_again(x, s, ranking, memory, found, keys)
     fill(out, 0.0)
     for k in range(count):
         kept = np.uint64(found[k])
-        out[kept] = kept_value(x, None, kept, ranking)
+        out[kept] = kept_value(x, kept, ranking)
 
 
 @addressable
@@ -65,7 +65,7 @@ def onto_sparse_groups(
 ) -> None:
     """`select` is the handle of what keeps the largest of the first row of `powers`."""
     for i in range(x.size):
-        value = kept_value(x, None, i, ranking)
+        value = kept_value(x, i, ranking)
         out[i] = 0 if ranking == POSITIVE_PART and value.real < 0 else value
     gain = gain_for(peak(out))
     for g in range(starts.size):

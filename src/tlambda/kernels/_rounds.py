@@ -96,7 +96,7 @@ def _measure(view: View, slots: Slots, c: Array, state: Any, rules: Rules, watch
     now.last_misfit, state.magnitude = state.misfit, np.sqrt(squared_norm(a, now.count))
     if now.count > 0:
         copy(a, now.count, view.entries)
-        ask(view, WIDE if now.is_wide else NARROW, np.int64(FORWARD), now.count)
+        ask(view, WIDE if now.is_wide else NARROW, FORWARD, now.count)
         state.misfit = subtract_from(c, view.samples)
     else:
         copy(c, c.size, view.samples)
@@ -115,7 +115,7 @@ def _take_step(view: View, slots: Slots, state: Any, rules: Rules) -> None:
     now, misfit = slots.progress[0], state.misfit
     is_noisy = misfit > (_PLAINLY_NOISY * rules.rtol) ** 2 * now.energy
     is_wide = now.source == WIDE or (now.is_wide and is_noisy and not now.has_moved)
-    ask(view, WIDE if is_wide else NARROW, np.int64(WHOLE_ADJOINT), now.count)
+    ask(view, WIDE if is_wide else NARROW, WHOLE_ADJOINT, now.count)
     copy(view.entries, now.count, slots.vectors[SLOPE])
 
     is_long = now.step > rules.usual_step
@@ -178,7 +178,7 @@ def _sweep(view: View, slots: Slots, rules: Rules) -> bool:
     if not (view.handles[SWEEPER] and is_suited and now.left < _RACING):
         return False
     copy(vectors[DIRECTION], now.end, view.entries)
-    ask(view, np.int64(SWEEPER), np.int64(SWEEP), now.end)
+    ask(view, SWEEPER, SWEEP, now.end)
     for k in range(now.end):
         vectors[VALUE, k] += view.entries[k]
     now.expected = view.request[0].left

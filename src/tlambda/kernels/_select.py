@@ -38,17 +38,6 @@ def selection_scratch(s: int) -> tuple[Array, Array]:
     return np.empty(size, np.int64), np.empty(size, np.float64)
 
 
-def _entry(v: Array, addend: Array | None, i: Any) -> Any:
-    return v[i] if addend is None else v[i] + addend[i]
-
-
-@by_type(_entry)
-def _compiled_entry(v: Any, addend: Any, i: Any) -> Any:
-    if isinstance(addend, types.NoneType):
-        return lambda v, addend, i: v[i]
-    return lambda v, addend, i: v[i] + addend[i]
-
-
 def _key(value: Any, flip: Any, real_gain: float, imag_gain: float) -> Any:
     """What grows with an entry's rank. `flip` is -1, or 0 where negative parts do not count."""
     real = value.real * flip if value.real < 0 else value.real
@@ -70,42 +59,35 @@ def _compiled_key(value: Any, flip: Any, real_gain: Any, imag_gain: Any) -> Any:
     return squared if isinstance(value, types.Complex) else unsquared
 
 
-def _has_lanes(v: Any, addend: Any) -> bool:
+def _has_lanes(v: Any) -> bool:
     return False
 
 
-def _hits(v: Any, addend: Any, start: Any, flip: Any, bound: Any) -> Any:
+def _hits(v: Any, start: Any, flip: Any, bound: Any) -> Any:
     """One bit for each entry of a whole block, set if its key is above the bound."""
     raise NotImplementedError
 
 
-def _is_real_and_contiguous(*arrays: Any) -> bool:
-    given = [array for array in arrays if not isinstance(array, types.NoneType)]
-    return all(array.layout == "C" and isinstance(array.dtype, types.Float) for array in given)
+def _is_real_and_contiguous(array: Any) -> bool:
+    return array.layout == "C" and isinstance(array.dtype, types.Float)
 
 
 @by_type(_has_lanes)
-def _compiled_has_lanes(v: Any, addend: Any) -> Any:
-    answer = _is_real_and_contiguous(v, addend)
-    return lambda v, addend: answer
+def _compiled_has_lanes(v: Any) -> Any:
+    answer = _is_real_and_contiguous(v)
+    return lambda v: answer
 
 
 @by_type(_hits)
-def _compiled_hits(v: Any, addend: Any, start: Any, flip: Any, bound: Any) -> Any:
-    def by_lanes(v: Any, addend: Any, start: Any, flip: Any, bound: Any) -> Any:
+def _compiled_hits(v: Any, start: Any, flip: Any, bound: Any) -> Any:
+    def by_lanes(v: Any, start: Any, flip: Any, bound: Any) -> Any:
         hits = np.uint64(0)
         for first in range(0, _BLOCK, lanes_width(v)):
             entries = load(v, start + first)
-            if addend is not None:
-                entries += load(addend, start + first)
             hits |= mask_above(at_least(entries, entries * flip), bound) << np.uint64(first)
         return hits
 
-    return (
-        by_lanes
-        if _is_real_and_contiguous(v, addend)
-        else lambda v, addend, start, flip, bound: np.uint64(0)
-    )
+    return by_lanes if _is_real_and_contiguous(v) else lambda v, start, flip, bound: np.uint64(0)
 
 
 @helper
@@ -153,7 +135,6 @@ def _keep_largest(indices: Array, keys: Array, count: int, s: int) -> float:
 @helper
 def _scan(
     v: Array,
-    addend: Array | None,
     s: int,
     ranking: int,
     gain: float,
@@ -163,26 +144,26 @@ def _scan(
 ) -> tuple[int, float]:
     flip = like(v, 0.0 if ranking == POSITIVE_PART else -1.0)
     imag_gain = gain if ranking == MODULUS else 0.0
-    count: Any = np.int64(0)  # Not a literal, for which Numba would compile callees anew.
+    count = 0
     for start in range(0, v.size, _BLOCK):
         bound = like(v, floor) if not is_complex(v) else floor
         width = v.size - start if v.size - start < _BLOCK else _BLOCK
-        is_whole = width == _BLOCK and _has_lanes(v, addend)
-        hits = _hits(v, addend, start, flip, bound) if is_whole else np.uint64(0)
+        is_whole = width == _BLOCK and _has_lanes(v)
+        hits = _hits(v, start, flip, bound) if is_whole else np.uint64(0)
         for j in range(0 if is_whole else width):
-            key = _key(_entry(v, addend, np.uint64(start + j)), flip, gain, imag_gain)
+            key = _key(v[np.uint64(start + j)], flip, gain, imag_gain)
             # Written so that NaN is a hit: it must reach the result, not vanish.
             hits |= np.uint64(not key <= bound) << np.uint64(j)
         while hits:
             i = np.uint64(start) + np.uint64(trailing_zeros(hits))
             hits &= hits - np.uint64(1)
-            key = _key(_entry(v, addend, i), flip, gain, imag_gain)
+            key = _key(v[i], flip, gain, imag_gain)
             indices[count] = i
             keys[count] = key if key == key else np.inf
             count += 1
         if count >= 2 * s + _BLOCK:
             floor = _keep_largest(indices, keys, count, s)
-            count = np.int64(s)
+            count = s
     if count < s:
         return count, 0.0
     return s, _keep_largest(indices, keys, count, s)
@@ -191,14 +172,13 @@ def _scan(
 @helper
 def select(
     v: Array,
-    addend: Array | None,
     s: int,
     ranking: int,
     floor: float,
     indices: Array,
     keys: Array,
 ) -> tuple[int, float]:
-    """Write the ascending indices of the `s` best non-zero entries of v + addend.
+    """Write the ascending indices of the `s` best non-zero entries of v.
 
     Returns their number and the least magnitude among them (0 if there are fewer than `s`).
     `floor` is a guess just below that magnitude; one too high costs another scan.
@@ -209,7 +189,7 @@ def select(
     floor = floor * floor if squared else floor
     gain, lowered = 1.0, 0.4 * floor if squared else 0.6 * floor
     while True:
-        count, least = _scan(v, addend, s, ranking, gain, floor, indices, keys)
+        count, least = _scan(v, s, ranking, gain, floor, indices, keys)
         if count < s and floor != 0:
             floor, lowered = lowered, 0.0
         elif squared and gain == 1 and not 1e-290 < least < np.inf:
@@ -221,18 +201,15 @@ def select(
 
 
 @helper
-def kept_value(v: Array, addend: Array | None, i: Any, ranking: int) -> Any:
-    value = _entry(v, addend, i)
-    return value if ranking == MODULUS else value.real
+def kept_value(v: Array, i: Any, ranking: int) -> Any:
+    return v[i] if ranking == MODULUS else v[i].real
 
 
 @helper
-def select_again(
-    v: Array, addend: Array | None, s: int, ranking: int, memory: Array, indices: Array, keys: Array
-) -> int:
+def select_again(v: Array, s: int, ranking: int, memory: Array, indices: Array, keys: Array) -> int:
     """`select` in an iteration: `memory` holds the last two thresholds, which foretell the next."""
     trend = memory[0] / memory[1] if memory[0] < memory[1] else 1.0
-    count, least = select(v, addend, s, ranking, 0.9 * trend * memory[0], indices, keys)
+    count, least = select(v, s, ranking, 0.9 * trend * memory[0], indices, keys)
     memory[0], memory[1] = least, memory[0]
     return count
 
@@ -255,7 +232,7 @@ def top_s(v: Array, s: int, indices: Array, keys: Array) -> int:
     count
         The number of non-zeros left, at most `s`. `indices[:count]` lists them, ascending.
     """
-    count, _ = select(v, None, s, MODULUS, 0.0, indices, keys)
+    count, _ = select(v, s, MODULUS, 0.0, indices, keys)
     start = np.uint64(0)
     for k in range(count + 1):
         kept = np.uint64(indices[k] if k < count else v.size)

@@ -194,7 +194,7 @@ def seed(atoms: Atoms, basis: Basis, at: Array, limit: int, rules: Rules, watch:
     for j in at:
         if now.count < limit and rules.least_distance < basis.d[j] < np.inf:
             count_work(watch, rules.work + now.count * basis.c.size)
-            add(atoms, basis, j, rules, np.bool_(False))
+            add(atoms, basis, j, rules, False)
     if rules.nonneg and at.size:
         _remember_signs(basis)
         _mend_signs(basis)

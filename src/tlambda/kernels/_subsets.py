@@ -75,7 +75,7 @@ def try_all(
         d, is_last = basis.d[j], now.count + 1 == best.size
         if d > rules.least_distance and not (is_last and now.misfit - basis.c[j] ** 2 / d >= least):
             count_work(watch, (now.count + 2) * basis.rows.shape[1])
-            if not add(atoms, basis, j, rules, np.bool_(False)):
+            if not add(atoms, basis, j, rules, False):
                 basis.d[j] = d  # It lies in the span of this subset only.
             lowest = 0.0
             for slot in range(now.count if rules.nonneg else 0):

@@ -27,7 +27,7 @@ def rank_entries(view: View, slots: Slots, s: int, level: float, nonneg: bool) -
         level * depth * (_COMPLEX_TAIL if is_complex(v) else _REAL_TAIL), 0.999 * least**0.5
     )
     ranking = POSITIVE_PART if nonneg else MODULUS
-    now.found = select(v, None, s, ranking, guess, slots.found, slots.keys)[0]
+    now.found = select(v, s, ranking, guess, slots.found, slots.keys)[0]
 
 
 @helper
@@ -72,7 +72,7 @@ def leaving_product(view: View, gram: Gram, slots: Slots) -> None:
 def _look_up(gram: Gram, slots: Slots, slot: int, count: int) -> None:
     """Store G between this slot and the first `count`."""
     stored, row = slots.gram, slots.narrow[0]
-    gram_entries(gram, slots.places, slot, np.int64(0), count, row)
+    gram_entries(gram, slots.places, slot, 0, count, row)
     for k in range(slot):
         stored[slot, k] = row[k]
     stored[slot, slot] = row[slot] * like(row, 0.5)

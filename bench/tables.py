@@ -1,4 +1,4 @@
-"""The regressors beside scikit-learn's OMP: `python -m bench.regression [fits|cv|sparse]`."""
+"""The regressors beside scikit-learn's OMP: `python -m bench.tables [fits|cv|sparse]`."""
 
 import functools
 import sys
