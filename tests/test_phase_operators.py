@@ -150,6 +150,12 @@ def test_noisy_starts_agree_up_to_a_phase_whatever_the_workers(rng):
     assert result.feasible is False
 
 
+def test_magnitudes_that_nothing_has_are_no_success(rng):
+    measured = tl.Magnitude(rng.random(60), op=random(rng, (60, 10), complex))
+    result = tl.retrieve_phase(measured, seed=0)
+    assert (result.converged, result.feasible) == (False, False)
+
+
 def test_a_real_matrix_cannot_tell_the_conjugate(rng):
     matrix, x = random(rng, (80, 8)), random(rng, 8, complex)
     measured = tl.Magnitude(abs(matrix @ x), op=matrix + 0j)
@@ -205,6 +211,13 @@ def test_too_few_measurements_are_a_failure(rng):
         (tl.Magnitude(b[:20], op=matrix[:20]), tl.Sparse(12)),
         (tl.Magnitude(abs(repeated.sum(1)), op=repeated), None),
         (tl.Magnitude(planes, op=op), None),
+        (
+            tl.Magnitude(
+                [*planes, *2 * planes], op=tl.MaskedFourier([*op._masks, *2j * op._masks])
+            ),
+            None,
+        ),
+        (tl.Magnitude(np.tile(b[:30], 3), op=np.tile(matrix[:30], (3, 1))), None),
     ]
     for sets in cases:
         result = tl.retrieve_phase(*sets, seed=0, max_iter=300)

@@ -23,10 +23,12 @@ from tlambda._types import Array, DType, Shape, complex_dtype, default_rtol, rea
 from tlambda.kernels._address import Bound
 from tlambda.kernels._magnitude import onto_both
 
-# Up to here, a product with a stored matrix is quicker than LSQR on anything else.
-_MOST_CELLS_STORED = 1 << 20
+# Up to here, products with a stored matrix are quicker than LSQR. Of the rest, operators that are
+# known only by their products are often unitary, and sparse matrices need the most steps.
+_MOST_CELLS_STORED, _MOST_SPARSE_CELLS_STORED = 1 << 20, 1 << 22
 # In a graph, what a signal weighs beside its measurements. Half or twice this solves far fewer.
 _SIGNAL_WEIGHT = 0.7
+_SAME_RATIO = 1e-11
 
 
 def model_of(measured: FourierMagnitude | Magnitude, *, is_constrained: bool) -> Model:
@@ -45,7 +47,11 @@ def _probe(op: Operator) -> Array:
 def _stored(op: Operator) -> Operator:
     """As a dense matrix, if it is small and has one: it may be linear only over the reals."""
     n, probe = math.prod(op.signal_shape), _probe(op)
-    if (isinstance(op, Matrix) and op._is_dense) or n * op.n_measurements > _MOST_CELLS_STORED:
+    cells = n * op.n_measurements
+    if isinstance(op, Matrix) and not op._products.is_operator:
+        is_kept = op._is_dense or cells > _MOST_SPARSE_CELLS_STORED
+        return op if is_kept else Matrix(op._matrix.toarray(), real=op.real)
+    if cells > _MOST_CELLS_STORED:
         return op
     if not op.real:
         image = op._forward(probe)
@@ -60,6 +66,7 @@ class _OperatorModel(Model):
         self._measured, self._op = measured, op
         self.shape, self.is_real = measured._op.signal_shape, op.real  # type: ignore[union-attr]
         self.norm, self.known_count = _scaling.norm(measured._b), int(measured._known.sum())
+        self._equations: dict[bool, int] = {}
 
     def _image(self, x: Array) -> Array:
         """Ax, in the precision of x."""
@@ -80,7 +87,14 @@ class _OperatorModel(Model):
         return _scaling.norm(found - given) / (_scaling.norm(given) or 1)
 
     def equations(self, is_real: bool) -> float:
-        return self.known_count
+        """Rows that are multiples of each other give two random signals the same ratio."""
+        if is_real not in self._equations:
+            parts = np.random.default_rng(0).standard_normal((2, 2, *self.shape))
+            probes = parts[0] if is_real else parts[0] + 1j * parts[1]
+            first, second = (self._measured._compared(probe)[1] for probe in probes)
+            angles = np.sort(np.arctan2(first, second)[second > 0])
+            self._equations[is_real] = 1 + int(np.count_nonzero(np.diff(angles) > _SAME_RATIO))
+        return self._equations[is_real]
 
     @functools.cached_property
     def _has_twins(self) -> bool:
@@ -142,10 +156,6 @@ class MaskedModel(RangeModel):
 
     def signal(self, point: Array, dtype: DType) -> Array:
         return self._op._least_squares(point.astype(dtype)).astype(dtype, copy=False)
-
-    def equations(self, is_real: bool) -> float:
-        """Real masks give a real signal symmetric patterns."""
-        return self.known_count / (1 + (is_real and not self._op._masks.imag.any()))
 
     def free_unknowns(self, dtype: DType) -> float:
         """Where no mask lets light through, as outside a pupil, the signal is taken to be zero."""

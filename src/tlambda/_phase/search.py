@@ -224,10 +224,13 @@ class Search:
         if plan.goal is not None and best.share > plan.goal and best.x.any():
             status = Status.GOAL_REACHED
         has_run_its_course = status in (Status.CONVERGED, Status.MAX_ITER, Status.GOAL_REACHED)
+        walk.refine(plan.dtype)
+        feasible = bool(best.error <= allowed_distance(1.0, 0.0, 0.0, walk.least_rtol))
         if has_run_its_course and self._is_too_loose(best.x):
             status = Status.UNDERDETERMINED
+        elif status == Status.CONVERGED and walk.has_given_up and not feasible:
+            status = Status.MAX_ITER  # A trap comes to rest as well as a noisy solution does.
 
-        walk.refine(plan.dtype)
         x, support, iterate = best.x, best.support, plan.model.signal(walk.x, plan.dtype)
         if self._wrap and support is not None and plan.first_mask is not None:
             shift = centering_shift(np.abs(x), plan.first_mask)
@@ -241,7 +244,7 @@ class Search:
             support=support,
             iterate=iterate,
             status=status,
-            feasible=best.error <= allowed_distance(1.0, 0.0, 0.0, walk.least_rtol),
+            feasible=feasible,
             iterations=self._iterations,
             change=walk.change,
             gap=walk.gap(),

@@ -79,6 +79,12 @@ class Walk:
     def is_searching(self) -> bool:
         return self._loop.rule is None or not self._loop.rule["is_polishing"][0]
 
+    @property
+    def has_given_up(self) -> bool:
+        """Whether the automatic λ polishes only because its search ran out of steps."""
+        rule, left = self._loop.rule, self._loop.run.last_step - self.steps
+        return rule is not None and not self.is_searching and left <= rule["reserve"][0]
+
     def take(self, schedule: Schedule, most: int, last_step: int, limits: Limits) -> None:
         """Take at least one step. Never goes past a look at which one of the limits is passed."""
         method, first, end = schedule.stage(self.steps)
