@@ -126,3 +126,17 @@ def test_an_operator_too_large_to_store_gets_orthogonal_rows_by_lsqr(monkeypatch
     op = tl.Matrix(aslinearoperator(problem.matrix))
     assert not tl.recover(op, problem.b, 36, effort="fast").feasible
     assert_close(tl.recover(op, problem.b, 36).x, problem.x, 1e-9)
+
+
+def test_rows_of_an_operator_that_differ_in_width_have_distinct_indices():
+    problem = tl.problems.gaussian(30, 60, 3, batch=2)
+    found = tl.recover_batch(aslinearoperator(problem.matrix), problem.b, [3, 5], workers=1)
+    assert (np.diff(found.indices) > 0).all()
+    assert_close(found.x, problem.x, 1e-10)
+
+
+def test_a_small_sparse_matrix_has_the_gap_of_its_dense_form(rng):
+    blur = np.exp(-(np.subtract.outer(np.arange(60), np.arange(0, 60, 0.5)) ** 2) / 10)
+    b = blur[:, 40] + 1e-3 * random(rng, 60)
+    dense, sparse = (tl.recover(form(blur), b, 1).gap for form in FORMS[:2])
+    assert sparse == pytest.approx(dense, 1e-4)

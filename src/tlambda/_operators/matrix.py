@@ -77,14 +77,25 @@ class Matrix(Operator):
     def _is_split(self, dtype: DType) -> bool:
         return dtype.kind != "c" and self._dtype.kind == "c"
 
+    @property
+    def _counts_as_dense(self) -> bool:
+        is_small = self._measurements * self._shape[0] <= _MOST_CELLS_MADE_DENSE
+        return self._is_dense or (is_small and not self._products.is_operator)
+
+    def _dense_frame(self, dtype: DType) -> DenseFrame:
+        return DenseFrame(self._factorisation(split := self._is_split(dtype)), split, dtype)
+
     def _new_frame(self, dtype: DType) -> Frame:
         if self._is_dense:
-            return DenseFrame(self._factorisation(split := self._is_split(dtype)), split, dtype)
+            return self._dense_frame(dtype)
         return IterativeFrame(self._products, dtype, self._precision(dtype))
 
+    def _gap_frame(self, dtype: DType) -> Frame:
+        is_made_dense = self._counts_as_dense and not self._is_dense
+        return self._dense_frame(dtype) if is_made_dense else self._frame(dtype)
+
     def _new_dictionary(self, dtype: DType) -> Dictionary:
-        is_small = self._measurements * self._shape[0] <= _MOST_CELLS_MADE_DENSE
-        if not (self._is_dense or (is_small and not self._products.is_operator)):
+        if not self._counts_as_dense:
             return ProductDictionary(self._products, dtype, self._precision(dtype))
         dictionary = DenseDictionary(_dense(self._matrix, self._is_split(dtype)), dtype)
         if not self._owns_matrix and np.isnan(dictionary.factors).any():

@@ -174,11 +174,11 @@ class RecoveryBatch(Batch):
             self._dictionary(0).expect(self.total)
 
     def collect(self, progress: bool) -> Columns:
-        if progress or self.executor is not None or not 0 < self.total <= self.chunk_rows:
-            return super().collect(progress)
-        return self.solver(
-            *self.read(range(self.total))
-        )  # Gathering costs as much as 100 small rows.
+        """Gathering costs as much as a hundred small rows, so a single chunk is spared it."""
+        is_local = not progress and self.executor is None and self._ops is None
+        if is_local and 0 < self.total <= self.chunk_rows and self._dictionary(0).has_atoms:
+            return self.solver(*self.read(range(self.total)))
+        return super().collect(progress)
 
     def finish(self, columns: Columns) -> Columns:
         """Chunks of different widths were padded with index 0, but a row's must be distinct."""

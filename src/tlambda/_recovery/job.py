@@ -130,7 +130,7 @@ def gaps(op: Operator, b: Array, indices: Array, values: Array) -> Array:
     wide, found = np.promote_types(values.dtype, float), np.full(len(b), np.nan)
     size = max(1, _ENTRIES_A_BLOCK // math.prod(op.signal_shape))
     with np.errstate(all="ignore"), contextlib.suppress(InnerSolveError):
-        frame = op._frame(wide)
+        frame = op._gap_frame(wide)
         for first in range(0, len(b), size):
             rows = slice(first, first + size)
             x = np.zeros((len(b[rows]), math.prod(op.signal_shape)), wide)
