@@ -61,7 +61,7 @@ def pytest_configure():
 
 
 @pytest.fixture(autouse=True)
-def _calls_only_listed_kernels():
+def calls_only_listed_kernels():
     yield
     missing, unlisted[:] = "\n".join(unlisted), []
     assert not missing, (
@@ -70,7 +70,7 @@ def _calls_only_listed_kernels():
     )
 
 
-def _still_fits(line):
+def still_fits(line):
     def fits(kind):
         members = list(kind) if hasattr(kind, "types") else []
         return len(getattr(kind, "fields", members)) == len(members) and all(map(fits, members))
@@ -90,7 +90,7 @@ def main(chosen):
         code = subprocess.call([*command, *tests], env=os.environ | {RECORD: folder})
         lines = {line for path in Path(folder).iterdir() for line in path.read_text().splitlines()}
     if chosen or code:  # A failed test may have stopped short of some.
-        lines.update(filter(_still_fits, signatures.listed()))
+        lines.update(filter(still_fits, signatures.listed()))
     signatures.LIST.write_text("".join(f"{line}\n" for line in sorted(lines)), encoding="utf-8")
     print(f"{len(lines)} kernels are listed in {signatures.LIST}")
     return code

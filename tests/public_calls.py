@@ -5,6 +5,7 @@ It compiles them all, so `make test` leaves it out. `make signatures` lists what
 """
 
 import contextlib
+import ctypes
 import os
 
 import numpy as np
@@ -174,8 +175,11 @@ def test_operators(name, dtype, rng):
     solver.run(max_iter=2, callback=lambda state: None)
     with contextlib.suppress(ValueError):  # Only an operator with orthogonal rows has this set.
         tl.solve(tl.Magnitude(np.abs(b[0]), op=op), tl.Ball(0, 1), x, max_iter=2)
-    for constraint in (None, tl.Support(x.real > 0), tl.Sparse(3)):
-        tl.retrieve_phase(tl.Magnitude(np.abs(b[0]), op=op), constraint, max_iter=12, seed=0)
+    supports = [tl.Support(x.real > 0, nonneg=nonneg) for nonneg in (False, True)]
+    for known in (None, rng.random(b[0].shape) < 0.9):
+        moduli = tl.Magnitude(np.abs(b[0]), op=op, known=known)
+        for constraint in (None, *supports, tl.Sparse(3)):
+            tl.retrieve_phase(moduli, constraint, max_iter=12, seed=0)
 
 
 @pytest.mark.parametrize("name", OPERATORS)
@@ -192,6 +196,14 @@ def test_reconstruct(name, dtype, rng):
     for rows in layouts(b):
         tl.reconstruct(op, rows[0], max_iter=3)
         tl.reconstruct_batch(op, rows, max_iter=3)
+
+
+@ctypes.CFUNCTYPE(
+    ctypes.c_int, *[ctypes.POINTER(ctypes.c_double)] * 2, ctypes.c_ssize_t, ctypes.c_void_p
+)
+def c_copy(x, out, n, _):
+    ctypes.memmove(out, x, 8 * n)
+    return 0
 
 
 def sets(shape, dtype, rng):
@@ -214,6 +226,7 @@ def sets(shape, dtype, rng):
         for axis in (0, -1):
             yield from (tl.Sparse(2, axis=axis), tl.Sparse(2, axis=axis, nonneg=True))
             yield from (tl.L1(0.1, axis=axis), tl.L1(0.1, axis=axis, basis=tl.Wavelet()))
+    yield from (tl.Simplex(axis=None), tl.OneHot(axis=None), tl.CompiledSet(c_copy))
     if len(shape) == 2:
         yield tl.Rank(2)
     if len(shape) == 2 and shape[0] == shape[1]:
@@ -229,13 +242,27 @@ def test_sets(shape, dtype, rng):
             member(point)
         tl.solve(member, ball, x, max_iter=3)
         tl.solve(ball, member, x, max_iter=3, method=tl.TLambda("auto"), history=True)
+        tl.solve(member, ball, x.real, max_iter=3, warmup=1)
         tl.solve_batch(member, ball, np.stack([x, x]), max_iter=3)
         tl.intersect([member, ball, tl.Ball(1, 3)], x, max_iter=3)
     for point in layouts(x):
         tl.solve(lambda v: v / 2, ball, point, max_iter=3, callback=lambda state: None)
+        tl.solve(ball, ball, point, method=tl.TLambda(lambda step: 0.5), max_iter=3)
         ball.project(x, out=np.empty_like(point, dtype))
         rows = np.stack([point, point])
+        for options in ({"history": True}, {"callback": lambda state: None}, {"warmup": 1}):
+            tl.solve_batch(
+                lambda v: v / 2, ball, rows, method=tl.TLambda("auto"), max_iter=3, **options
+            )
         tl.solve_batch(tl.Sphere(tl.ByRow(rows), tl.ByRow([1, 2])), ball, rows, max_iter=3)
+
+
+SEARCHES = (
+    {},
+    {"outer": "magnitudes", "method": tl.RRR(0.5)},
+    {"method": [(tl.HIO(), 3), (tl.TLambda(0.5), 2)], "callback": lambda state: None},
+    {"method": tl.TLambda("auto")},
+)
 
 
 @pytest.mark.parametrize("shape", [(32,), (32, 32), (31, 33), (8, 8, 8), (128, 128)], ids=str)
@@ -247,8 +274,10 @@ def test_retrieve_phase(shape, dtype, rng):
     for known in (None, rng.random(shape) < 0.9):
         pattern = tl.FourierMagnitude(magnitudes, known=known, real=dtype.kind == "f")
         for constraint in (*constraints[1:], tl.Sparse(9, nonneg=True), tl.Box(0, 1)):
-            for options in ({}, {"outer": "magnitudes", "method": tl.RRR(0.5)}, {"x0": x}):
+            for options in (*SEARCHES, {"x0": x}):
                 tl.retrieve_phase(pattern, constraint, max_iter=12, seed=0, **options)
+        for constraint in constraints[1:]:
+            tl.retrieve_phase(pattern, constraint, max_iter=12, seed=0, goal=0.9, restart=5)
         for constraint in constraints[:3]:
             tl.retrieve_phase(pattern, constraint, max_iter=45, seed=0, shrinkwrap=True, starts=2)
     for given, start in zip(layouts(magnitudes), layouts(x), strict=True):

@@ -1,7 +1,9 @@
 """Levels of the instruction set, building ahead of time, the notice, and a changed Numba."""
 
+import importlib
 import io
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -13,6 +15,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel_list import still_fits
+from numba.extending import is_jitted
 
 import tlambda as tl
 from tlambda import _store
@@ -194,7 +198,9 @@ def test_an_edit_to_any_imported_module_changes_the_key(tmp_path, monkeypatch):
 
 
 NUMBERS = st.sampled_from(["?", "u1", "i4", "i8", "f4", "f8", "c8", "c16"])
-RECORDS = st.booleans().map(lambda a: np.dtype([("a", "?"), ("b", "f8", (3,))], align=a))
+RECORDS = st.booleans().map(
+    lambda a: np.dtype([("a", "?"), ("b", "f8", (3,)), ("c", "S9")], align=a)
+)
 ARRAYS = st.builds(
     lambda dtype, *rest: numba.types.Array(numba.from_dtype(np.dtype(dtype)), *rest),
     *(NUMBERS | RECORDS, st.integers(0, 3), st.sampled_from("CFA"), st.booleans()),
@@ -315,3 +321,15 @@ def test_kernels_work_without_a_private_part_of_numba(names, tmp_path):
     assert run(RENAMING, tmp_path, RENAMED=names) == "compiled"
     if os.listdir(tmp_path):
         assert run(RENAMING, tmp_path, RENAMED=names) == "loaded"
+
+
+def test_the_list_fits_the_kernels_and_leaves_none_out():
+    lines = signatures.listed()
+    assert [line for line in lines if not still_fits(line)] == [], "run `make signatures`"
+    modules = [
+        importlib.import_module(f"tlambda.kernels.{module.name}")
+        for module in pkgutil.iter_modules(tl.kernels.__path__)
+    ]
+    kernels = {one for m in modules for one in vars(m).values() if is_jitted(one)}
+    unlisted = kernels - {signatures.parse(line)[0] for line in lines}
+    assert not unlisted, "no call in public_calls.py reaches these; are they helpers?"

@@ -61,7 +61,7 @@ def _spelled(kind: Any) -> Any:
 def _fields(dtype: Any) -> Any:
     """As `np.dtype` takes them."""
     if dtype.names is None:
-        return f"{dtype.shape or ''}{dtype.base.name}"
+        return f"{dtype.shape or ''}{dtype.base.str[1:]}"
     formats, offsets = zip(*(dtype.fields[name][:2] for name in dtype.names), strict=True)
     layout = {"offsets": offsets, "itemsize": dtype.itemsize, "aligned": dtype.isalignedstruct}
     return {"names": dtype.names, "formats": [*map(_fields, formats)], **layout}
