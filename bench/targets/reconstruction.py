@@ -4,6 +4,8 @@ import functools
 import os
 import statistics
 
+import numpy as np
+
 import tlambda as tl
 from bench import bart, inverse, measured, radial
 from bench.targets.rows import at_least, at_most, figure
@@ -51,12 +53,12 @@ def _speedup(ours, theirs, rounds=3):
     return own, other / own
 
 
-def _spokes(name):
+def _spokes(name, first_weight=0.0005):
     if not bart.IS_INSTALLED or (name in radial.NEED_DATA and not HAS_DATA):
         return
     scan = radial.PROBLEMS[name]()
     run = functools.partial(bart.pics, scan.data, scan.maps, points=scan.points)
-    least, weight = _best_of_bart(run, scan.error, 0.0005)
+    least, weight = _best_of_bart(run, scan.error, first_weight)
     yield at_most(f"{name}: error, against BART's", scan.error(scan.reconstruct().x), least)
     own, speedup = _speedup(scan.reconstruct, functools.partial(run, weight))
     yield figure(f"{name}: seconds", own)
@@ -70,15 +72,22 @@ def spokes():
 
 def heart():
     """Some minutes, nearly all of them BART's."""
-    yield from _spokes(list(radial.PROBLEMS)[-1])
+    yield from _spokes(list(radial.PROBLEMS)[-1], 0.04)
+
+
+def _bart_on_the_grid(scan, weight, steps=100):
+    """Scaled to fit the data, as BART's centring differs by a phase where n/2 is odd."""
+    maps = np.ones_like(scan.data) if scan.maps is None else scan.maps
+    x, time = bart.pics(scan.data, maps, weight, steps=steps)
+    seen = measured.kspace(maps * x) * scan.mask
+    return x * np.vdot(seen, scan.data) / np.vdot(seen, seen), time
 
 
 def cartesian():
     """BART takes its best weight, and the fewest steps that come within 2% of its least error."""
     for name in ("brain", "coils") if bart.IS_INSTALLED and HAS_DATA else ():
         scan = getattr(measured, name)()
-        maps = scan.data * 0 + 1 if scan.maps is None else scan.maps
-        run = functools.partial(bart.pics, scan.data, maps)
+        run = functools.partial(_bart_on_the_grid, scan)
         least, weight = _best_of_bart(run, scan.error, 0.003)
         counts = (10, 15, 20, 30, 40, 60, 80, 100)
         steps = next(k for k in counts if scan.error(run(weight, steps=k)[0]) <= 1.02 * least)

@@ -137,7 +137,10 @@ class Search:
         while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
             self._advance(active)
             ratio, settled = self._judge(), self._splitting.settled_share()
-            self._keep(better := active & (self._scores < _GAIN * to_beat))
+            better = active & (self._scores < _GAIN * to_beat)
+            if is_sharp:  # Otherwise it would only undo a weight that the caller set high.
+                better &= ratio < _NOT_YET_COPYING
+            self._keep(better)
             to_beat[better] = self._scores[better]
             progress, last = self._scores / last, np.fmin(self._scores, last)
             is_due, is_low_enough = settled > _TAKEN_EFFECT, ratio * settled < _INTERPOLATING
