@@ -95,12 +95,7 @@ def checked_plan(
     model = model_of(magnitudes, is_constrained=constraint is not None)
 
     given = Schedule(checked_stages(method)) if isinstance(method, list | tuple) else None
-    usual = _STEPS_WITH_SHRINKWRAP if shrinkwrap else _STEPS
-    usual = given.period if given else usual if model.is_pattern else _STEPS_WITH_OPERATOR
-    if max_iter is None:
-        max_iter = usual if goal is None else _STEPS_WITH_GOAL
-    max_iter = _checks.integer("max_iter", max_iter, 1)
-    period = max_iter if goal is None else min(max_iter, usual)
+    max_iter, period = _checked_steps(max_iter, _usual_steps(model, given, shrinkwrap), goal)
     if method is None:
         schedule, closing = _defaults(model, constraint, period)
     else:
@@ -175,6 +170,22 @@ def _checked_goal(
     if (restart := _checks.integer("restart", restart)) and goal is None:
         raise ValueError("restart needs a goal, to tell when to give up")
     return goal, restart
+
+
+def _usual_steps(model: Model, given: Schedule | None, shrinkwrap: Shrinkwrap | None) -> int:
+    if given:
+        return given.period
+    if not model.is_pattern:
+        return _STEPS_WITH_OPERATOR
+    return _STEPS_WITH_SHRINKWRAP if shrinkwrap else _STEPS
+
+
+def _checked_steps(max_iter: Any, usual: int, goal: float | None) -> tuple[int, int]:
+    """The most steps, and those after which default methods and shrinkwrap begin again."""
+    if max_iter is None:
+        max_iter = usual if goal is None else _STEPS_WITH_GOAL
+    max_iter = _checks.integer("max_iter", max_iter, 1)
+    return max_iter, max_iter if goal is None else min(max_iter, usual)
 
 
 def _defaults(model: Model, constraint: Any, steps: int) -> tuple[Schedule, Schedule]:

@@ -13,11 +13,12 @@ from tlambda._loop.two_sets import TwoSets
 from tlambda._methods import AlternatingProjections, Method
 from tlambda._phase.schedule import ROWS, Schedule
 from tlambda._result import Status
+from tlambda._sets.geometry import Support
 from tlambda._sets.maps import Binder
 from tlambda._types import Array, DType, as_reals, complex_dtype, is_single, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._auto import STEPS_A_LOOK as STEPS_A_LOOK
-from tlambda.kernels._phase_hooks import OUTLOOK, follow_table, keep_closest
+from tlambda.kernels._phase_hooks import OUTLOOK, follow_table, keep_closest, step_on_support
 
 # Of the relative change, the share on the support, and the distance between the two sets' images.
 Limits = tuple[float, float, float]
@@ -68,6 +69,12 @@ class Walk:
         loop.use(self._automatic[0] if self._automatic else _BY_TABLE)
         self._outlook["rule"] = run.look
         run.choose, run.look = self._choose.handle, self._look.handle
+        if type(self._sets[0]) is Support:
+            step = self._step
+            x, y = (as_reals(array.reshape(-1)) for array in (step.x, step.y))
+            parameters = x, y, step.outer.parameters, step.inner.handle, run.step
+            self._quick_step = Bound(step_on_support, HOOK, parameters)
+            run.step = self._quick_step.handle
 
     least_rtol = property(lambda self: self._binder.rtol)
     change = property(lambda self: self._loop.run.change)

@@ -1,5 +1,7 @@
 """The hooks with which phase retrieval runs the loop. Only every few steps are measured."""
 
+from typing import Any
+
 import numpy as np
 
 from tlambda._result import Status
@@ -74,3 +76,19 @@ def keep_closest(runs: Array, outlooks: Array, y: Array, a: Array, closest: Arra
             outlook.share > outlook.goal or outlook.apart < outlook.near
         ):
             run.status = _PAUSED
+
+
+@addressable
+def step_on_support(runs: Array, x: Array, y: Array, support: Any, inner: int, usual: int) -> None:
+    """As the `usual` step with a support outside, but in one pass where nobody looks at a."""
+    run, (kept, floor) = runs[0], support
+    if run.measures != NOTHING or (run.steps + 1) % STEPS_A_LOOK == 0:
+        call(usual, (runs,))
+        return
+    call(inner, (x, y))
+    c1, c2, c3 = like(x, run.c1), like(x, run.c2), like(x, run.c3)
+    c4, c5, least, zero = like(x, run.c4), like(x, run.c5), like(x, floor), like(x, 0.0)
+    for i in range(x.size):
+        reflected = c1 * y[i] + c2 * x[i]
+        a = reflected if kept[i] & (not reflected < least) else zero
+        x[i] = c3 * a + c4 * y[i] + c5 * x[i]
