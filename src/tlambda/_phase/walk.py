@@ -104,8 +104,7 @@ class Walk:
         if not automatic:
             count = len(table := schedule.table(self.steps)[:count])
             self._table[:count] = table
-        outlook["first_step"], outlook["count"] = self.steps, count
-        outlook["goal"], outlook["near"] = goal, near
+        outlook["first_step"], outlook["goal"], outlook["near"] = self.steps, goal, near
         began, before = time.perf_counter(), self.steps
         self.status = self._loop.take(count, 0.0, rtol)
         self.steps, seconds = run.steps, max(time.perf_counter() - began, 1e-5)

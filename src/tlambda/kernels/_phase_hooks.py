@@ -19,7 +19,6 @@ _STEPS_A_TEST = 4 * STEPS_A_LOOK  # of convergence, whose sums take a fifth of a
 OUTLOOK = np.dtype(
     [
         ("first_step", np.int64),  # the number of steps before this call
-        ("count", np.int64),  # of the steps in it
         ("rule", np.int64),  # the handle that chooses λ, or 0 to follow the table
         ("goal", float),  # The call ends when `share` is above this,
         ("near", float),  # or `apart` below this.
@@ -42,8 +41,9 @@ def follow_table(runs: Array, outlooks: Array, table: Array) -> None:
     step = run.steps + 1
     if outlook.rule and step % STEPS_A_LOOK == 0:
         run.measures = ANGLE
-    else:  # A call may be the last, and the result tells its change.
-        run.measures = NORMS if step % _STEPS_A_TEST == 0 or k + 1 == outlook.count else NOTHING
+    else:  # By the step's number alone, as steps that measure may round in another way.
+        is_tested = step % _STEPS_A_TEST == 0 or step == 1 or step == run.last_step
+        run.measures = NORMS if is_tested else NOTHING
 
 
 @helper
@@ -61,10 +61,8 @@ def _compare(outlooks: Array, y: Array, a: Array) -> None:
 
 @addressable
 def keep_closest(runs: Array, outlooks: Array, y: Array, a: Array, closest: Array) -> None:
-    """The `look` hook. Where a call happens to end makes no difference to the run."""
+    """The `look` hook."""
     run, outlook = runs[0], outlooks[0]
-    if run.measures == NORMS and run.steps % _STEPS_A_TEST and run.steps < run.last_step:
-        run.status = GOING_ON
     if outlook.rule:
         call(outlook.rule, (runs,))
     if run.steps % STEPS_A_LOOK == 0:
