@@ -10,7 +10,8 @@ from tlambda._recovery.searcher import FEW_MEASUREMENTS
 from tlambda._types import Array
 
 _FEWEST_FOR_MESSAGES = 48  # measurements. With fewer, restarts find more in less time.
-_CONVINCING = 0.1
+_CONVINCING = 0.1  # of the misfit that chance gives
+_FEWEST_RESTARTS = 8  # that are worth their time
 _RESTARTS = {"auto": (4, 2**23), "thorough": (50, 2**30)}  # for each entry, and their most work
 
 
@@ -93,7 +94,7 @@ def needs_message_passing(case: Case) -> Array | bool:
 def needs_restarts(case: Case) -> Array | bool:
     if case.terms.settings.effort == "fast" or (is_hard := _is_hard(case)) is False:
         return False
-    return is_hard & (case.states["limit"] <= reach(case)) & (restart_counts(case) > 0)
+    return is_hard & (case.states["limit"] <= reach(case)) & (restart_counts(case) >= _FEWEST_RESTARTS)
 
 
 def restart_counts(case: Case) -> Array:
