@@ -9,9 +9,7 @@ from tlambda._operators.frame import InnerSolveError
 from tlambda._recovery import amp, greedy, quick, suits
 from tlambda._recovery.case import Case
 from tlambda._types import Array
-
-# Of many tries, one always fits the noise a little better, and then the signal worse.
-_CLEAR_GAIN = 0.8
+from tlambda.kernels._greedy import CLEAR_GAIN
 
 
 class Route(NamedTuple):
@@ -29,7 +27,7 @@ def preconditioned(case: Case) -> None:
 
 def restarts(case: Case) -> None:
     case.states["convincing"] = suits.convincing_misfits(case)
-    case.offer(greedy.pursuit(case.continued(), suits.restart_counts(case)), _CLEAR_GAIN)
+    case.offer(greedy.pursuit(case.continued(), suits.restart_counts(case)), CLEAR_GAIN)
 
 
 ROUTES = (

@@ -21,7 +21,7 @@ _BLOCK_ROWS = 32  # that are correlated at once
 # These three were the best of a few on bench/families.py.
 _OVERSHOOT = 0.4
 _DRAWN_SHARE = 0.3  # of the atoms, among which a restart makes each of its first choices
-_AGREEMENTS = {"fast": 1, "auto": 3, "thorough": 30}
+_PATIENCE = {"fast": 1, "auto": 15, "thorough": 500}
 
 
 def searcher(
@@ -51,7 +51,7 @@ def searcher(
         sweeps=_sweeps(dictionary, settings, is_first),
         overshoot=1.0 if settings.nonneg else _OVERSHOOT,
         rank=rank,
-        agreements=_AGREEMENTS[settings.effort],
+        patience=_PATIENCE[settings.effort],
         rtol=settings.rtol,
         mean_weight=dictionary.mean_weight,
         fewest=fewest,

@@ -12,7 +12,7 @@ from tlambda._types import Array
 _FEWEST_FOR_MESSAGES = 48  # measurements. With fewer, restarts find more in less time.
 _CONVINCING = 0.1  # of the misfit that chance gives
 _FEWEST_RESTARTS = 8  # that are worth their time
-_RESTARTS = {"auto": (4, 2**23), "thorough": (50, 2**30)}  # for each entry, and their most work
+_RESTARTS = {"auto": (5, 2**23), "thorough": (50, 2**30)}  # for each entry, and their most work
 
 
 def _beyond(case: Case, s: int) -> Array | bool:

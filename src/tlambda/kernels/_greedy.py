@@ -39,6 +39,9 @@ _SLACK = 64  # times eps: the error of a misfit that was updated step by step
 _MOST_REFINEMENTS = 8
 _NEARLY_EXACT = 1e-8  # a misfit, against the energy, that only a fresh remainder can tell
 _PROMISING = 0.02  # and one that hints at an exact fit
+_REPEAT = 6  # A restart that comes back to the best fit counts as so many that did not beat it.
+# Of many tries, one always fits the noise a little better, and then the signal worse.
+CLEAR_GAIN = 0.8
 _MULTIPLIER, _MODULUS = 48271, 2**31 - 1  # of Lehmer's random numbers
 
 
@@ -47,7 +50,7 @@ class Search(NamedTuple):
     sweeps: tuple[float, float, float]  # of swaps: usually, for a promising fit, and in a restart
     overshoot: float  # A restart grows past s by this share of the way to the
     rank: int
-    agreements: int  # Restarts end when so many have come back to a convincing best fit.
+    patience: int  # Restarts end when so many have not clearly beaten a convincing fit.
     rtol: float
     mean_weight: float  # a misfit over ‖c − Aa‖², for a typical remainder
     fewest: bool  # Stop at each row's goal.
@@ -169,7 +172,7 @@ def _restart(
     watch: Array,
 ) -> None:
     """Grow past s and cut back: first from the present fit, then afresh. Keep the best."""
-    now, best, agreements = basis.fit[0], space.support, 0
+    now, best, idle = basis.fit[0], space.support, 0
     count, misfit, now.random = list_atoms(basis, best), now.misfit, _MULTIPLIER
     least, reserve = burden(misfit, now.squares, now, rules), state.budget / 2  # for the final fit
     for attempt in range(state.restarts):
@@ -177,7 +180,7 @@ def _restart(
         # All atoms that complete the span gain alike, so only rounding would choose among them.
         reach = min(s + 1 + int(search.overshoot * (search.rank - s)), 2 * s + 8, search.rank - 1)
         work = reach * (rules.work + reach * basis.c.size)
-        has_ended = misfit <= now.slack or agreements == search.agreements or state.budget < reserve
+        has_ended = misfit <= now.slack or idle >= search.patience or state.budget < reserve
         if has_ended or spend(state, watch, work):
             break
         if attempt:
@@ -188,11 +191,11 @@ def _restart(
         grow(atoms, basis, s, now.goal, rules, watch)
         polish(atoms, basis, s, search.sweeps[2], rules, watch)
         weight, is_enough = burden(now.misfit, now.squares, now, rules), now.misfit <= now.goal
-        is_same = abs(now.misfit - misfit) <= now.slack
-        agreements += is_same and attempt > 0 and misfit < state.convincing
+        if attempt and misfit < state.convincing:
+            idle += _REPEAT if abs(now.misfit - misfit) <= now.slack else 1
         if weight < least - now.slack or (is_enough and now.count < count):
+            idle = 0 if weight < CLEAR_GAIN * least else idle
             count, misfit, least = list_atoms(basis, best), now.misfit, weight
-            agreements = 0
         state.iterations += 1
     clear(atoms, basis, z)
     seed(atoms, basis, best[:count], count, rules, watch)
