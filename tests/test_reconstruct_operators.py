@@ -182,7 +182,7 @@ def test_a_given_weight_solves_the_lasso(rng, rows, kind):
 
 def test_coded_transforms(rng):
     op = tl.MaskedFourier(rng.random((2, 16, 16)) < 0.6)
-    result = tl.reconstruct(op, op.forward(rectangles(16)).ravel(), basis=HAAR)
+    result = tl.reconstruct(op, op.forward(rectangles(16)), basis=HAAR)
     assert error(result.x, rectangles(16)) < 0.15
 
 

@@ -113,6 +113,8 @@ def reconstruct(
 
 def checked_job(op: Operator, data: Array, maps: ArrayLike | None, settings: Settings) -> Job:
     m = op.n_measurements
+    if data.shape == getattr(op, "_data_shape", None):  # A stack of planes is one vector.
+        data = data.reshape(-1)
     if data.ndim not in (1, 2) or data.shape[-1] != m:
         raise ValueError(
             f"b has shape {data.shape}, but the operator takes {m} measurements: "
