@@ -140,3 +140,11 @@ def test_a_small_sparse_matrix_has_the_gap_of_its_dense_form(rng):
     b = blur[:, 40] + 1e-3 * random(rng, 60)
     dense, sparse = (tl.recover(form(blur), b, 1).gap for form in FORMS[:2])
     assert sparse == pytest.approx(dense, 1e-4)
+
+
+def test_the_gap_of_a_linear_operator_does_not_follow_later_changes():
+    problem = tl.problems.gaussian(20, 50, 3, noise=0.1, batch=2)
+    op, expected = aslinearoperator(problem.matrix), tl.recover_batch(problem.op, problem.b, 3).gap
+    one, many = tl.recover(op, problem.b[0], 3), tl.recover_batch(op, problem.b, 3)
+    problem.matrix[:] *= 2
+    assert_close([one.gap, *many.gap], expected[[0, 0, 1]], 1e-8)

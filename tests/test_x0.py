@@ -86,6 +86,8 @@ def test_every_form_of_a_batchs_guesses():
             for where in ({"workers": 1}, {"workers": 3}, {"executor": pool}):
                 assert_close(tl.recover_batch(op, b, 38, x0=x0, **where).x, x, 1e-9)
     assert_close(tl.recover_batch([op] * 9, b, 38, x0=x).x, x, 1e-9)
+    for x0 in (tl.recover(op, b[0], 38, x0=x[0]), first.to_sparse()[[0]]):
+        assert_close(tl.recover(op, b[0], 38, x0=x0).x, x[0], 1e-9)
     for workers in (1, 3):
         found = tl.recover_batch(op, [b[0], 1.02 * b[0], 0.98 * b[0]], 38, x0=x[0], workers=workers)
         assert_close(found.x, [x[0], 1.02 * x[0], 0.98 * x[0]], 1e-9)

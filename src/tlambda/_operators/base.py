@@ -22,6 +22,7 @@ class Operator(ABC):
     """A linear map from signals to measurement vectors. Immutable, picklable and thread-safe."""
 
     _has_single_entries = False  # whether M itself is only known to single precision
+    _may_change = False  # whether it wraps something of the caller's that cannot be copied
     _last_job: tuple[Any, Any] = None, None  # of `recover`, and what it was made for
 
     def __init__(self, shape: Shape, measurements: int, real: bool, dtype: DType) -> None:

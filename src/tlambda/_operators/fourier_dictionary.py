@@ -10,6 +10,7 @@ from tlambda._operators.dictionary import (
     Dictionary,
     gram_from,
     relative_coherence,
+    row_energies,
     served_in_python,
 )
 from tlambda._operators.fourier_frame import FourierFrame
@@ -18,7 +19,7 @@ from tlambda._operators.tiling import Tiling
 from tlambda._types import Array, DType, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import Atoms
-from tlambda.kernels._fourier_products import collect_rows, correlate_rows, fourier_product
+from tlambda.kernels._fourier_products import correlate_rows, fourier_product
 from tlambda.kernels._fourier_view import Transforms
 from tlambda.kernels._gram import Gram
 from tlambda.kernels._lanes import padded
@@ -47,7 +48,9 @@ class FourierDictionary(Dictionary):
         self.mean_weight = float(self.sample_weights.mean())
         # The measurements that a real signal ties to another, or to their own conjugate.
         is_tied = (np.bincount(frame.slots)[frame.slots] > 1) | (frame.to_data[:, 1] == 0)
-        self._tables = frame.slots, np.flatnonzero(is_tied), frame.from_data, frame.to_data
+        tied = np.flatnonzero(is_tied)
+        pairs = (2 * np.array([tied, frame.slots[tied]])[..., None] + [0, 1]).reshape(2, -1)
+        self._tied = *pairs, frame.to_data[tied].ravel()
         self._tiling = Tiling(frame)
         self._grams: dict[DType, Gram] = {}
         self._twins: dict[bool, bool] = {}
@@ -59,7 +62,11 @@ class FourierDictionary(Dictionary):
     def samples(self, data: Array, b: Array, states: Array) -> Array:
         self._frame.unshifted(data.view(complex)[:, : b.shape[1]], in_place=True)
         c = self.scratch.rows("c", len(b), self.pitch, REAL)
-        collect_rows(data, self._tables, c, states)
+        self._frame.collect(data, self._frame.from_data, c)
+        measured, sampled, factors = self._tied
+        states["unreachable"] = row_energies(data.take(measured, 1) - c.take(sampled, 1) * factors)
+        if not states["is_open"].all():
+            states["distance"] = row_energies(c)
         return c
 
     def _plans(self, transform: Transform) -> Transforms:

@@ -1,6 +1,7 @@
 """A sparse matrix or linear operator as a frame, through its products alone."""
 
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,12 @@ _MOST_INNER_STEPS = 5000
 class IterativeFrame(Frame):
     """Without a basis of the row space, samples are signals that lie in it: A = M⁺M and A* = I."""
 
-    def __init__(self, products: Products, dtype: DType, precision: DType) -> None:
-        weights = products.row_weights
-        self._system = Equations(products, dtype, 1 / products.norm if weights is None else weights)
+    def __init__(
+        self, products: Products, dtype: DType, precision: DType, factors: Any = 1.0
+    ) -> None:
+        """That of M·diag(factors)."""
+        weights = 1 / products.norm if products.row_weights is None else products.row_weights
+        self._system = Equations(products, dtype, weights, factors)
         self.length = self.sample_size = self._system.shape[1]
         self.shape, self.dtype, self.sample_dtype = (self.length,), dtype, dtype
         self.rank = min(self._system.shape)

@@ -51,6 +51,7 @@ class Matrix(Operator):
         self._has_single_entries = is_single(dtype)
         self._is_dense = isinstance(self._matrix, np.ndarray)
         self._products = Products(self._matrix, dtype)
+        self._may_change = self._products.is_operator
         self._factorisations: dict[bool, Factorisation] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,7 +6,6 @@ from abc import abstractmethod
 
 import numpy as np
 
-from tlambda._operators.balancing import column_factors
 from tlambda._operators.dense_dictionary import DenseDictionary
 from tlambda._operators.dictionary import Dictionary, Equivalent, served_in_python
 from tlambda._operators.iterative_frame import IterativeFrame
@@ -16,6 +15,7 @@ from tlambda.kernels._address import Bound
 from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
 
 _MOST_CELLS_STORED = 1 << 22
+_PROBES, _UNEVEN_COLUMNS = 48, 3.0  # So many tell a column's norm to about 10%.
 
 
 class _Callbacks(Dictionary):
@@ -54,18 +54,18 @@ class _Callbacks(Dictionary):
 
 class ProductDictionary(_Callbacks):
     def __init__(self, products: Products, dtype: DType, precision: DType) -> None:
-        self._system = system = Equations(products, dtype)
+        self.factors = _reciprocal_norms(products)
+        self._system = system = Equations(products, dtype, factors=self.factors)
         super().__init__(*system.shape, dtype)
         self._products, self._precision, self.work = products, precision, sum(system.shape)
-        self.factors = _reciprocal_norms(products)
         if (weights := products.row_weights) is not None:
             self.row_weights = (weights / weights.min()).repeat(1 + system.is_split)
 
     def _forward(self, a: Array) -> Array:
-        return self._system.forward(a * self.factors)
+        return self._system.forward(a)
 
     def _adjoint(self, samples: Array) -> Array:
-        return self._system.adjoint(samples) * self.factors
+        return self._system.adjoint(samples)
 
     def apply(self, a: Array) -> Array:
         return np.array([*map(self._forward, a)])
@@ -91,18 +91,11 @@ class ProductDictionary(_Callbacks):
 
     @functools.cached_property
     def whitened(self) -> Equivalent:
-        """With columns of one size too, as ranking by size overlooks the light ones."""
-        products, m, system = self._products, self.equations, self._system
-        factors = column_factors(products.column_norms(), float(np.finfo(products.dtype).eps))
-        if factors is not None:
-            products = Products(products.with_columns_times(factors), products.dtype)
-        frame, ratios = IterativeFrame(products, self.dtype, self._precision), np.zeros(self.size)
-        gains = 1 if factors is None else factors
-        np.divide(gains, self.factors, out=ratios, where=self.factors > 0)
-        return Equivalent(
-            _Projection(frame, ratios, self.work),
-            lambda c: frame.whiten(system.measurements(c[:, :m])),
-        )
+        """It keeps the columns of one size, as ranking by size overlooks the light ones."""
+        m, system, peak = self.equations, self._system, self.factors.max()
+        frame = IterativeFrame(self._products, self.dtype, self._precision, self.factors / peak)
+        projection = _Projection(frame, self.work, 1 / peak)
+        return Equivalent(projection, lambda c: frame.whiten(system.measurements(c[:, :m])))
 
 
 class _Projection(_Callbacks):
@@ -110,10 +103,10 @@ class _Projection(_Callbacks):
 
     is_tight = True
 
-    def __init__(self, frame: IterativeFrame, factors: Array, work: int) -> None:
+    def __init__(self, frame: IterativeFrame, work: int, factor: float) -> None:
         super().__init__(frame.length, frame.length, frame.dtype)
         self._frame, self._gain = frame, math.sqrt(frame.length / frame.rank)
-        self.rank, self.factors, self.work = frame.rank, factors * self._gain, work
+        self.rank, self.factors, self.work = frame.rank, np.array([factor * self._gain]), work
 
     def _forward(self, a: Array) -> Array:
         image = np.empty((1, self.size), self.dtype)
@@ -130,11 +123,16 @@ class _Projection(_Callbacks):
 def _reciprocal_norms(products: Products) -> Array:
     """Of the columns; for an operator, estimates that count only where they plainly differ."""
     if products.is_operator:
-        norms = products.column_norms()
-        factors = column_factors(norms, float(np.finfo(products.dtype).eps))
-        typical = np.sqrt(np.mean((norms if factors is None else norms * factors) ** 2))
-        gain = 1 / (products.norm * typical) if 0 < typical < np.inf else 1.0
-        return gain * (np.ones(norms.size) if factors is None else factors)
+        rng, m = np.random.default_rng(0), products.matrix.shape[0]
+        probes = (products.adjoint(rng.choice([-1.0, 1.0], m)) for _ in range(_PROBES))
+        norms = np.sqrt(sum(np.abs(probe / products.norm) ** 2 for probe in probes) / _PROBES)
+        if not 0 < (peak := norms.max()) < np.inf:
+            return np.ones(norms.size)
+        # A column that is only rounding beside the others is not blown up.
+        norms[norms <= 100 * np.finfo(products.dtype).eps * peak] = peak
+        if peak <= _UNEVEN_COLUMNS * norms.min():
+            norms[:] = np.sqrt(np.mean(norms**2))
+        return 1 / (products.norm * norms)
     sizes = abs(products.matrix).astype(float)
     peaks = sizes.max(axis=0).toarray().ravel()
     sizes.data = (sizes.data / np.where(peaks > 0, peaks, 1)[sizes.indices]) ** 2

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from tlambda import _scaling
-from tlambda._operators.balancing import row_weights
 from tlambda._types import Array, DType, as_reals, real_dtype
 
-_POWER_STEPS, _PROBES = 30, 48
+_POWER_STEPS, _UNEVEN_ROWS = 30, 1e3
 
 # A caller's operator may keep buffers, as PyLops's FFTW operator does, and two operators may share
 # a factor that does. So one lock serves them all. It is re-entrant, as one may wrap a `Matrix`.
@@ -33,6 +32,19 @@ def _called(product: Callable[[Array], Array], vector: Array, dtype: DType) -> A
     # Copies both ways: the operator may change or keep its argument, and reuse its result.
     with _one_at_a_time:
         return np.array(product(vector.astype(dtype))).reshape(-1)
+
+
+def _row_weights(peaks: Array) -> Array | None:
+    """Powers of two that even out rows with these largest entries, or None if they are even.
+
+    Even rows are left alone so that data which no signal fits gets the ordinary least-squares
+    treatment, not a weighted one.
+    """
+    used = peaks[peaks > 0].astype(np.float64)
+    if used.max() / _UNEVEN_ROWS <= used.min():
+        return None
+    is_row = peaks > max(1e-100 * used.max(), 1e-300)  # Others have underflowed, in effect.
+    return np.ldexp(1.0, -np.frexp(np.where(is_row, peaks, used.max()))[1])
 
 
 class Products:
@@ -101,7 +113,7 @@ class Products:
         if self.is_operator:
             return None
         peaks = abs(self.matrix).max(axis=1)
-        return row_weights(peaks if isinstance(peaks, np.ndarray) else peaks.toarray().ravel())
+        return _row_weights(peaks if isinstance(peaks, np.ndarray) else peaks.toarray().ravel())
 
     @functools.cached_property
     def norm(self) -> float:
@@ -113,35 +125,14 @@ class Products:
             size = _scaling.norm(x)
         return 1.05 * size if 0 < size < np.inf else 1.0
 
-    def column_norms(self) -> Array:
-        """Of the matrix with evened rows; for an operator, estimates good to about 10%."""
-        if self.is_operator:
-            rng, m = np.random.default_rng(0), self.matrix.shape[0]
-            probes = (self.adjoint(rng.choice([-1.0, 1.0], m)) / self.norm for _ in range(_PROBES))
-            return np.sqrt(sum(np.abs(probe) ** 2 for probe in probes) / _PROBES)
-        weights = (
-            np.float64(1 / self.norm) if self.row_weights is None else self.row_weights[:, None]
-        )
-        return np.sqrt(((abs(self.matrix) * weights) ** 2).sum(axis=0))
-
-    def with_columns_times(self, factors: Array) -> Any:
-        if not self.is_operator:
-            return (self.matrix * factors).astype(self.dtype)
-        from scipy.sparse.linalg import LinearOperator
-
-        return LinearOperator(
-            self.matrix.shape,
-            lambda x: self.forward(factors * x),
-            lambda b: factors * self.adjoint(b),
-            dtype=self.dtype,
-        )
-
 
 class Equations:
-    """Mx = b with weighted rows, for signals of one kind. For real ones a complex row is two."""
+    """diag(weights)·M·diag(factors), for signals of one kind. For real ones a complex row is 2."""
 
-    def __init__(self, products: Products, dtype: DType, weights: Array | float = 1.0) -> None:
-        self._products, self._weights = products, np.asarray(weights, float)
+    def __init__(
+        self, products: Products, dtype: DType, weights: Any = 1.0, factors: Any = 1.0
+    ) -> None:
+        self._products, self._weights, self._factors = products, np.asarray(weights, float), factors
         self._is_real = dtype.kind != "c"
         self.is_split = self._is_real and products.dtype.kind == "c"
         m, n = map(int, products.matrix.shape)
@@ -158,8 +149,8 @@ class Equations:
         return np.ascontiguousarray(data).view(complex) if self.is_split else data
 
     def forward(self, x: Array) -> Array:
-        return self.data(self._products.forward(x))
+        return self.data(self._products.forward(x * self._factors))
 
     def adjoint(self, data: Array) -> Array:
         x = self._products.adjoint(self._weights * self.measurements(data))
-        return x.real if self._is_real else x
+        return (x.real if self._is_real else x) * self._factors

@@ -65,9 +65,8 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     left_open = np.minimum(trial.states["distance"], case.states["distance"])
     agrees = case.squared_distances(trial) < left_open
     case.offer(trial)
-    if (
-        terms.settings.effort != "thorough"
-    ):  # Two routes that agree have found the signal under the noise.
+    # Two routes that agree have found the signal under the noise.
+    if terms.settings.effort != "thorough":
         case.states["is_open"] &= ~agrees
 
 

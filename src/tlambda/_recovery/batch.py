@@ -136,7 +136,8 @@ class RecoveryBatch(Batch):
         self.most_rows = max(1, min(entries // size, _SAMPLES_A_CHUNK // first.n_measurements))
         shared = first if self._ops is None else None
         is_small = self.total * first.n_measurements * data_dtype.itemsize <= _MOST_BYTES_KEPT
-        self._defers_gaps = shared is not None and isinstance(self._b, np.ndarray) and is_small
+        can_wait = shared is not None and not first._may_change
+        self._defers_gaps = can_wait and isinstance(self._b, np.ndarray) and is_small
         needs_gaps &= not self._defers_gaps
         self.solver = _ChunkSolver(shared, settings, data_dtype, self.dtype, self.total, needs_gaps)
 

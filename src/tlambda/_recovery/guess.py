@@ -8,6 +8,7 @@ import numpy as np
 from tlambda import _checks
 from tlambda._recovery import greedy, quick, suits
 from tlambda._recovery.case import Case
+from tlambda._result import Result
 from tlambda._types import Array, DType, Shape
 from tlambda.kernels._rows import Rows, take_guesses
 
@@ -15,12 +16,11 @@ _NEAR = 0.33  # of the answer's norm: about what moving a twentieth of the entri
 
 
 def checked(x0: Any, shape: Shape, dtype: DType, rows: int | None) -> tuple[Array, ...]:
-    """`Demands.x0`, from one signal; for a batch also from one a row, dense or sparse."""
+    """`Demands.x0`, from one signal or for a batch one a row: dense, sparse, or in a result."""
     size = math.prod(shape)
-    if rows is not None and hasattr(x0, "to_sparse"):
-        x0 = x0.to_sparse()
-    if rows is not None and hasattr(x0, "tocsr"):
-        given = x0.tocsr(copy=True)
+    x0 = x0.x if isinstance(x0, Result) else x0.to_sparse() if hasattr(x0, "to_sparse") else x0
+    if hasattr(x0, "tocsr"):
+        given = (x0.reshape(1, -1) if x0.ndim == 1 else x0).tocsr(copy=True)
         given.sum_duplicates()
         indices, values, bounds = given.indices, _checks.array("x0", given.data), given.indptr
         is_single, is_stack = given.shape == (1, size), given.shape == (rows, size)

@@ -62,7 +62,7 @@ def recover(
     misfit: float | None = None,
     rtol: float | None = None,
     max_iter: int = MOST_ROUNDS,
-    x0: ArrayLike | None = None,
+    x0: Any = None,
 ) -> RecoveryResult:
     """Find the signal with at most `s` non-zeros that fits the measurements.
 
@@ -97,7 +97,7 @@ def recover(
         The most rounds of one quick run. Above the default, it also raises the budget of all
         routes in proportion. The result's `iterations` counts all routes.
     x0
-        A signal to start from, such as the answer to the last problem of a stream. If it leads to
+        A signal or a result to start from, such as the last one of a stream. If it leads to
         no feasible or convincing fit, the usual search follows.
     """
     settings = Settings.checked(nonneg, effort, rtol, max_iter)
@@ -127,6 +127,7 @@ def _result(op: Operator, b: Array, job: Job, found: Found) -> RecoveryResult:
     gap: Any = distance * job.gap_gain
     if not (is_exact or job.knows_gaps):
         gap = functools.partial(_gap, op._bare(), b.copy(), found)
+        gap = gap() if op._may_change else gap
     if isinstance(op, PartialFourier) and took_usual_step and residual > 1e-12:
         iterate = functools.partial(_fixed_point, op._bare(), b.copy(), signal)
     return RecoveryResult(

@@ -94,7 +94,9 @@ def needs_message_passing(case: Case) -> Array | bool:
 def needs_restarts(case: Case) -> Array | bool:
     if case.terms.settings.effort == "fast" or (is_hard := _is_hard(case)) is False:
         return False
-    return is_hard & (case.states["limit"] <= reach(case)) & (restart_counts(case) >= _FEWEST_RESTARTS)
+    return (
+        is_hard & (case.states["limit"] <= reach(case)) & (restart_counts(case) >= _FEWEST_RESTARTS)
+    )
 
 
 def restart_counts(case: Case) -> Array:
