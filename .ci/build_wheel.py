@@ -11,8 +11,8 @@ from pathlib import Path
 from tlambda._compiling import ahead, levels, signatures
 
 ROOT = Path(__file__).resolve().parents[1]
-# Nearly every x86 processor since 2015 has this level; many new ones lack the next.
-USUAL_LEVEL = "x86-64-v3"
+# Nearly every x86 processor since 2015 has the first. With AVX-512 the second is far faster.
+USUAL_LEVELS = ("x86-64-v3", "x86-64-v4")
 # Measuring these plans takes longer than all else in a short process.
 PLANNING = """
 import tlambda as tl
@@ -28,15 +28,15 @@ for size in (64, 128, 256, 512):
 
 def main() -> None:
     names = [level.name for level in levels.known()]
-    usual = USUAL_LEVEL if USUAL_LEVEL in names else names[-1]
+    usual = [name for name in names if name in USUAL_LEVELS] or names
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cpus", nargs="*", metavar="LEVEL", help=f"of {', '.join(names)} ({usual})")
+    parser.add_argument("cpus", nargs="*", metavar="LEVEL", help=f"({' '.join(usual)})")
     parser.add_argument("--out", default=ROOT / "dist", metavar="FOLDER")
     options = parser.parse_args()
     if unknown := [cpu for cpu in options.cpus if cpu not in names]:
         parser.error(f"no level is called {unknown[0]}; choose from {', '.join(names)}")
     with tempfile.TemporaryDirectory() as shipped:
-        chosen = [levels.named(cpu) for cpu in options.cpus or [usual]]
+        chosen = [levels.named(cpu) for cpu in options.cpus or usual]
         for level in chosen:
             cache = ahead.precompile(cpu=level.name)
             for line in signatures.listed():

@@ -137,6 +137,7 @@ def test_recover(name, dtype, rng):
         assert batch.x.size == len(b) * batch.to_sparse().shape[1]
     tl.recover(op, b[0], 4, effort="thorough")
     tl.recover_batch(op, np.tile(b, (40, 1)), np.arange(120) % 3, effort="fast")
+    tl.recover_batch(op, np.tile(measured(op, 2, dtype, rng), (40, 1)), effort="fast", workers=2)
     for rows in layouts(b):
         tl.recover(op, rows[0], 2, effort="fast")
         tl.recover_batch(op, rows, 2, effort="fast")
