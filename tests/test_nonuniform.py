@@ -26,7 +26,7 @@ def by_formula(points, shape, sign=-1):
 
 @given(seeds, shapes, st.booleans())
 def test_products_follow_the_formula(rng, shape, inverse):
-    points = 40 * scattered(rng, 9, shape)  # Beyond the band, they alias.
+    points = 40 * abs(scattered(rng, 9, shape))  # Beyond the band, they alias.
     op = tl.NonuniformFourier(points, shape, norm="ortho", inverse=inverse)
     matrix = by_formula(points, shape, 1 if inverse else -1) / np.sqrt(np.prod(shape))
     x, b = random(rng, shape, complex), random(rng, 9, complex)
@@ -65,7 +65,13 @@ def test_it_is_shared_between_threads_and_pickled(rng):
 
 @pytest.mark.parametrize(
     ("low", "high", "unit"),
-    [(-0.5, 0.5, "a pixel"), (0, 1, "a pixel"), (-np.pi, np.pi, "radians"), (0, 6.28, "radians")],
+    [
+        (-32, 32, "wrap around"),
+        (-0.5, 0.5, "a pixel"),
+        (0, 1, "a pixel"),
+        (-np.pi, np.pi, "radians"),
+        (0, 6.28, "radians"),
+    ],
 )
 def test_other_units_are_named(rng, low, high, unit):
     with pytest.warns(UserWarning, match=unit) as caught:

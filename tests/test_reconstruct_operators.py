@@ -90,7 +90,9 @@ def test_a_step_on_the_details_follows_the_formula(rng, shape, dtype, name, leve
 @pytest.mark.parametrize("has_maps", [False, True])
 def test_the_convolution_is_the_normal_matrix(rng, shape, has_maps):
     pytest.importorskip("finufft")
-    op = tl.NonuniformFourier(rng.uniform(-1, 1, (40, len(shape))) * shape, shape, inverse=has_maps)
+    op = tl.NonuniformFourier(
+        rng.uniform(-0.5, 1.5, (40, len(shape))) * shape, shape, inverse=has_maps
+    )
     wide, settings = np.dtype(complex), Settings.checked(None, None, False, None, False, None)
     model = Model.checked(op, settings, (2,), wide, wide if has_maps else None)
     maps = Maps("maps", random(rng, (2, *shape), complex), model) if has_maps else None
@@ -178,6 +180,22 @@ def test_a_given_weight_solves_the_lasso(rng, rows, kind):
     assert weight == pytest.approx(0.03 * np.linalg.norm(matrix) ** 2 / rows, rel=0.1)
     assert error(slope[x != 0], weight * np.sign(x[x != 0])) < 0.05
     assert abs(slope).max() < 1.05 * weight
+
+
+@pytest.mark.parametrize("basis", [None, HAAR])
+def test_rows_of_unequal_gain_are_balanced(rng, basis):
+    matrix = random(rng, (300, 600)) * np.logspace(-1, 1, 300)[:, None]
+    x = np.repeat([1.0, 3, 0, 2], 150) if basis else 1.0 * (np.arange(600) % 30 == 0)
+    b = noisy(rng, matrix @ x, 0.001)
+    result = tl.reconstruct(aslinearoperator(matrix), b, basis=basis)
+    assert error(result.x, x) < 0.01
+    assert result.residual == pytest.approx(error(matrix @ result.x, b))
+
+
+def test_finding_nothing_is_no_success(rng):
+    matrix = abs(random(rng, (40, 20)))
+    with pytest.warns(UserWarning, match="`nonneg`"):
+        assert not tl.reconstruct(matrix, -matrix.sum(axis=1), nonneg=True).converged
 
 
 def test_coded_transforms(rng):

@@ -23,6 +23,7 @@ _MOST_CELLS_STORED = 1 << 20  # `recover` serves stored columns far better than 
 # Points within ±π cycles reach a tenth of the frequencies of an axis this long, or less.
 _LONG_ENOUGH_FOR_RADIANS = 64
 _LONG_ENOUGH_FOR_PIXELS = 8
+_WELL_BEYOND = 0.6  # of an axis. Only negative points tell, as times may run from 0 to any length.
 
 
 class NonuniformFourier(Operator):
@@ -35,7 +36,8 @@ class NonuniformFourier(Operator):
     ----------
     points
         m × dimensions, or in one dimension a vector. They are in cycles over the whole signal, so
-        −n/2 to n/2 covers an axis of n entries. Column d belongs to axis d. Points may repeat.
+        −n/2 to n/2 covers an axis of n entries. Column d belongs to axis d. Points may repeat,
+        and those beyond wrap around.
     shape
         The signal's, in one to three dimensions.
     real
@@ -168,6 +170,11 @@ def _doubt_of_unit(points: Array, shape: Shape) -> str | None:
     reach, longest = np.abs(points).max() / (1 + 1e-6), max(shape)
     in_pixels = reach <= 0.5 or (reach <= 1 and points.min() >= 0)
     in_radians = reach <= np.pi or (reach <= 2 * np.pi and points.min() >= 0)
+    if ((-points.min(axis=0) > _WELL_BEYOND * np.array(shape) + 1) & (np.array(shape) > 1)).any():
+        return (
+            f"points reach {reach:.3g}, but a signal of shape {shape} has frequencies of up to "
+            "half its size, and higher ones wrap around: scale the points, or enlarge shape"
+        )
     if np.array_equal(points, np.round(points)):
         return None
     if in_pixels and longest >= _LONG_ENOUGH_FOR_PIXELS:

@@ -50,9 +50,10 @@ def is_poor_fit(data: Array, misfit: Array, has_basis: bool) -> Array:
 
 def misfit_advice(model: Model, residual: float) -> str:
     """What to check when the status is `POOR_FIT`."""
-    missed = f"the answer misses {residual:.0%} of the data, and that does not look like noise"
+    missed = f"the answer misses {residual:.0%} of the data, more than noise explains"
     if model.settings.basis is None:
-        return f"{missed}: the signal is not mostly zero. An image needs a wavelet `basis`"
+        sign = ", or it is negative despite `nonneg`" * model.settings.nonneg
+        return f"{missed}: the signal is not mostly zero{sign}. An image needs a wavelet `basis`"
     suspects = {
         "that `maps` are those of these channels, in their order, and cover the whole object "
         "without folding": model.has_maps,

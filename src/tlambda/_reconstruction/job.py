@@ -18,6 +18,8 @@ from tlambda._reconstruction.units import exponents, row_norms, times_power_of_t
 from tlambda._result import Status
 from tlambda._types import Array
 
+_NOTHING_FOUND = 0.9  # residual
+
 
 class Job:
     """One operator's problems, with data scaled by a power of two to be near 1.
@@ -79,10 +81,13 @@ class Job:
         is_judged = (status == Status.CONVERGED) | (
             (status == Status.MAX_ITER) & (not settings.max_iter)
         )
-        if not settings.weight:
-            status[is_judged & is_poor_fit(self._data, misfit, bool(settings.basis))] = (
-                Status.POOR_FIT
-            )
+        if settings.weight:
+            return
+        is_poor = is_poor_fit(self._data, misfit, bool(settings.basis))
+        # Rows and slices of noise alone are usual on the grid, and among spectra.
+        if not self.model.is_on_grid and (settings.basis or settings.nonneg):
+            is_poor |= self._relative(misfit) > _NOTHING_FOUND
+        status[is_judged & is_poor] = Status.POOR_FIT
 
     def in_callers_units(self, scaled: Array) -> Array:
         """In place, for one value or array a problem."""

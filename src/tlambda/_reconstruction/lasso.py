@@ -30,9 +30,11 @@ class Lasso(Rounds):
     _steps, _at_rest = (8, 900), 0.08
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None, data: Array) -> None:
-        self._system, self._data = system_of(op, model, maps), data
-        self.units, self.forward = np.full(len(data), 1 / self._system.gain), self._system.forward
-        kind = FactoredSplitting if is_small(model, data) else Splitting
+        is_exact = is_small(model, data)
+        self._system = system_of(op, model, maps, balances=not is_exact)
+        self._data = data = data * self._system.row_weights
+        self.units, self.forward = np.full(len(data), 1 / self._system.gain), self._system.measure
+        kind = FactoredSplitting if is_exact else Splitting
         self._splitting = kind(self._system, model, data)
         self.iterate = self._splitting.x
         start = self._splitting.gradient.copy()
@@ -63,7 +65,7 @@ class Lasso(Rounds):
     def _weights_from_support(self, signals: Array, used: Array) -> Array:
         rows, (_, channels, m) = self._problems, self._data.shape
         views = channels // signals.shape[1]
-        misfit = row_norms(self._data[rows] - self.forward(self.iterate[rows])) / math.sqrt(
+        misfit = row_norms(self._data[rows] - self._system.forward(self.iterate[rows])) / math.sqrt(
             m * views
         )
         parts = 2 if self._data.dtype.kind == "c" and signals.dtype.kind != "c" else 1

@@ -54,8 +54,9 @@ class Search:
     """A route of `Job`. `data` is problems × channels × m, each problem's of a size near 1."""
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None, data: Array) -> None:
-        self._system, self._data, count = system_of(op, model, maps), data, len(data)
-        self.units, self.forward = np.full(count, 1 / self._system.gain), self._system.forward
+        self._system, count = system_of(op, model, maps), len(data)
+        self._data = data = data * self._system.row_weights
+        self.units, self.forward = np.full(count, 1 / self._system.gain), self._system.measure
         self._most_steps = model.settings.max_iter or _MOST_STEPS
         self._usual_steps = model.settings.max_iter or _USUAL_STEPS
         self._steps = max(1, min(_ROUND, self._most_steps // 12))
@@ -120,7 +121,7 @@ class Search:
 
         Errors are mean moduli, as squares would heed only a few strong samples.
         """
-        misfit = np.linalg.norm(self._data - self.forward(self.iterate), axis=1)
+        misfit = np.linalg.norm(self._data - self._system.forward(self.iterate), axis=1)
         fitted = withheld = np.delete(misfit, self._withheld, axis=1).mean(axis=1, dtype=float)
         if self._withheld.size:
             withheld = misfit[:, self._withheld].mean(axis=1, dtype=float)

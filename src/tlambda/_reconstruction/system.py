@@ -17,12 +17,14 @@ from tlambda._operators.nonuniform import NonuniformFourier, Nufft
 from tlambda._operators.toeplitz import Toeplitz
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._types import Array, as_reals, complex_dtype
+from tlambda._types import Array, DType, as_reals, complex_dtype, real_dtype
 
 _PROBES = 8
 _ADJOINT_SLACK = 0.05  # A back-projector that interpolates in its own way stays within this.
 _NUFFT_TOLERANCE = 1e-6
 _LONGEST_IN_SINGLE_PRECISION = 512  # axis, whose phases are then good to 1e-4
+_UNEVEN_ROWS = 2.7  # the mean square of their powers, over the squared mean
+_ROW_PROBES, _WEAK_POWER = 32, 0.001  # The rows that hold this share of it are left as they are.
 _OUTLIER = 4  # times the strongest other frequency
 
 
@@ -35,7 +37,11 @@ class System:
         The convolution that is nearest to A*A: a blur's transfer function, the density of spokes.
     density
         Its mean, which is that of the diagonal of A*A.
+    row_weights
+        A has them as factors, and the data need them too.
     """
+
+    row_weights: Array | float = 1.0
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None) -> None:
         self._op, self._model, self._maps, self.gain = op, model, maps, 1.0
@@ -74,6 +80,10 @@ class System:
         data = self._forward(views.reshape(-1, math.prod(self._model.shape)))
         return np.asarray(data / self.gain, self._model.data_dtype).reshape(*views.shape[:2], -1)
 
+    def measure(self, signals: Array) -> Array:
+        """As `forward`, but without the row weights."""
+        return self.forward(signals) / self.row_weights
+
     def adjoint(self, data: Array) -> Array:
         views = self._adjoint_by_channel(data)
         if self._maps is not None:
@@ -107,9 +117,32 @@ class System:
 
 
 class _MatrixSystem(System):
-    def __init__(self, op: Matrix, model: Model, maps: Maps | None) -> None:
+    def __init__(self, op: Matrix, model: Model, maps: Maps | None, balances: bool) -> None:
         self._products, self._is_complex = op._products, op._dtype.kind == "c"
+        if balances:
+            self._balance(op.signal_shape[0], real_dtype(model.dtype))
         super().__init__(op, model, maps)
+
+    def _balance(self, size: int, dtype: DType) -> None:
+        """No convolution makes up for rows of very different size, so the strongest are lowered.
+
+        The weakest keep their share, or their noise would be blown up.
+        """
+        rng = np.random.default_rng(1)
+
+        def powers(count: int) -> Array:
+            responses = np.abs(
+                self._forward(rng.standard_normal((count, size), dtype)), dtype=float
+            )
+            return np.asarray(np.mean((responses / _scaling.power_of_two(responses)) ** 2, axis=0))
+
+        def is_uneven(power: Array, by_chance: float) -> bool:
+            return bool(np.mean(power**2) > by_chance * _UNEVEN_ROWS * np.mean(power) ** 2)
+
+        if is_uneven(powers(1), by_chance=3) and is_uneven(power := powers(_ROW_PROBES), 1):
+            rising = np.sort(power)
+            level = rising[np.searchsorted(np.cumsum(rising), _WEAK_POWER * rising.sum())]
+            self.row_weights = np.sqrt(level / np.maximum(power, level)).astype(dtype)
 
     def _check_adjoint(self, signs: Array, probe: Array) -> None:
         if not self._products.is_operator:
@@ -123,10 +156,10 @@ class _MatrixSystem(System):
             )
 
     def _forward(self, views: Array) -> Array:
-        return self._each(self._products.forward, views)
+        return self._each(self._products.forward, views) * self.row_weights
 
     def _adjoint(self, data: Array) -> Array:
-        return self._each(self._products.adjoint, data)
+        return self._each(self._products.adjoint, data * self.row_weights)
 
     def _each(self, product: Callable[[Array], Array], rows: Array) -> Array:
         if self._products.is_operator:
@@ -199,7 +232,9 @@ def _spectrum(probes: Array) -> tuple[Array, float]:
     return power, density or 1.0
 
 
-def system_of(op: Operator, model: Model, maps: Maps | None) -> System:
+def system_of(op: Operator, model: Model, maps: Maps | None, *, balances: bool = True) -> System:
     if isinstance(op, NonuniformFourier):
         return _NonuniformSystem(op, model, maps)
-    return _MatrixSystem(op, model, maps) if isinstance(op, Matrix) else System(op, model, maps)
+    if isinstance(op, Matrix):
+        return _MatrixSystem(op, model, maps, balances)
+    return System(op, model, maps)
