@@ -224,6 +224,41 @@ def test_too_few_measurements_are_a_failure(rng):
         assert (result.status, result.converged) == (tl.Status.UNDERDETERMINED, False), sets
 
 
+def test_enough_measurements_that_leave_something_open_are_a_failure(rng):
+    matrix, x, _ = gaussian(rng, 80, 16)
+    everywhere, known = tl.Support(np.ones(16)), np.arange(80) >= 8
+    halves = np.kron(np.eye(2), np.ones((40, 8)))
+    cases = [
+        (matrix[:, :8] @ matrix[:8], x, everywhere, None),
+        (matrix[:, :8] @ matrix[:8], x, tl.Ball(0, 100), None),
+        (matrix * (np.arange(16) > 0), x, everywhere, None),
+        (np.where(known[:, None] & (np.arange(16) < 4), 0, matrix), x, None, known),
+        (matrix * halves, x, None, None),
+        (matrix.real * halves, x.real, None, None),
+        (tl.MaskedFourier(matrix[:10] * halves[35:45]), x, None, None),
+    ]
+    for k, (op, signal, constraint, mask) in enumerate(cases):
+        b = abs(op @ signal if isinstance(op, np.ndarray) else op.forward(signal))
+        result = tl.retrieve_phase(tl.Magnitude(b, op=op, known=mask), constraint, seed=0)
+        assert result.status == tl.Status.UNDERDETERMINED, k
+
+
+def test_unequal_columns_on_a_support(rng):
+    (matrix, x, _), sizes, mask = gaussian(rng, 80, 16), np.logspace(-2, 2, 16), np.arange(16) != 3
+    measured = tl.Magnitude(abs(matrix @ (x * mask)), op=matrix * sizes)
+    result = tl.retrieve_phase(measured, tl.Support(mask), seed=0)
+    assert (result.status, error(result.x * sizes, x * mask) < 1e-8) == (tl.Status.CONVERGED, True)
+
+
+@pytest.mark.parametrize(("dtype", "power"), [("c8", 25), ("c8", -25), ("c16", 170), ("c16", -170)])
+def test_the_units_of_the_operator_do_not_matter(rng, dtype, power):
+    entries, x = (random(rng, (6, 16), complex) * 10.0**power).astype(dtype), random(rng, 16, dtype)
+    for op, signal in ((tl.MaskedFourier(entries), x), (tl.Matrix(entries.reshape(-1, 4)), x[:4])):
+        result = tl.retrieve_phase(tl.Magnitude(abs(op.forward(signal)), op=op), starts=2, seed=0)
+        assert error(result.average, signal) < 1e-3
+        assert result.agreement == pytest.approx(1, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("message", "options"),
     [
@@ -264,6 +299,8 @@ def test_the_command_with_a_matrix(rng, command):
     np.save("one.npy", abs(matrix[:20] @ signals[0]))
     code, _, message = command("phase --magnitudes one.npy --matrix few.npy --method auto")
     assert (code, "too few measurements" in message) == (3, True)
+    code, _, message = command("phase --magnitudes b.npy --matrix A.npy --nonneg --starts 1")
+    assert (code, "the residual is far above" in message) == (3, True)
     for flags in ("--recenter", "--centered", "--inverse", "--goal 0.9", "--masks A.npy"):
         assert command(f"phase --magnitudes b.npy --matrix A.npy {flags}")[0] == 2
 

@@ -52,6 +52,8 @@ _CLEAR_RATIO, _CLEAR_GAP = 3, 0.1
 # True images came within 1.3 times the counting noise. A residual below the floor hardly shows in
 # the image, and one above the ceiling is no fit, whatever the noise of values that are not counts.
 _FAR_ABOVE_NOISE, _RESIDUAL_FLOOR, _RESIDUAL_CEILING = 3, 0.03, 0.5
+# Through an operator, pure noise is fitted to about 0.45 of the share that the unknowns leave over.
+_CEILING_WITH_OPERATOR = 0.3
 _BULKY = ("x", "average", "support", "prtf", "prtf_frequencies")
 
 
@@ -191,7 +193,11 @@ def _arrays(result: PhaseResult, pattern: Pattern) -> dict[str, Any]:
 
 
 def _fault(
-    row: dict[str, Any], goal: float | None, found_its_support: bool, noise: float | None = None
+    row: dict[str, Any],
+    goal: float | None,
+    found_its_support: bool,
+    noise: float | None = None,
+    ceiling: float = _RESIDUAL_CEILING,
 ) -> str | None:
     """Why this result is not to be trusted. Using up the steps is how a run on noise ends."""
     if row["status"] == Status.INVALID_INPUT:
@@ -200,21 +206,34 @@ def _fault(
         return "the search diverged"
     if row["status"] == Status.UNDERDETERMINED:
         return (
-            "there are too few measurements: the support does not constrain the image, so noise "
-            "would fit as well; give a tighter one or a higher --threshold, and check --known"
+            "there are too few measurements, or they leave part of the image open, and the support "
+            "does not constrain it; give a tighter one (with shrinkwrap, a higher --threshold), "
+            "and check --known"
         )
     if goal and row["status"] != Status.GOAL_REACHED:
         return "it did not reach --goal; raise --max-iter or --starts"
     if goal and not found_its_support:  # On a support of the search's choosing it proves little.
         return None
-    return _disagreement(row) or _poor_fit(row["residual"], row.get("noise", math.nan), noise)
+    return _disagreement(row) or _poor_fit(
+        row["residual"], row.get("noise", math.nan), noise, ceiling
+    )
 
 
-def _poor_fit(residual: float, counted: float, stated: float | None) -> str | None:
+def _ceiling(plan: Plan) -> float:
+    """The residual above which nothing was found, whatever the noise."""
+    if plan.model.is_pattern:
+        return _RESIDUAL_CEILING
+    pixels = math.prod(plan.model.shape) if plan.first_mask is None else int(plan.first_mask.sum())
+    pixels = plan.constraint.s if isinstance(plan.constraint, Sparse) else pixels
+    unknowns = pixels * (1 if plan.is_real or plan.dtype.kind != "c" else 2)
+    return max(_CEILING_WITH_OPERATOR * (1 - unknowns / plan.model.known_count), _RESIDUAL_FLOOR)
+
+
+def _poor_fit(residual: float, counted: float, stated: float | None, ceiling: float) -> str | None:
     """Starts agree on the wrong image too, if the pattern has pixels that no image explains."""
     noise = counted if stated is None else stated
     if math.isnan(noise):
-        most, than = _RESIDUAL_CEILING, "any noise that leaves an image"
+        most, than = ceiling, "any noise that leaves an image"
     else:
         most = max(_FAR_ABOVE_NOISE * noise, _RESIDUAL_FLOOR)
         than = "the counting noise" if stated is None else "--noise"
@@ -278,8 +297,9 @@ def run(options: Namespace) -> bool:
     plan = batch.solver.plan(first.measured)  # For a stack too, to refuse bad flags at once.
     if is_real and (asymmetry := asymmetry_warning(first.measured, "--recenter")):
         warnings.warn(asymmetry, stacklevel=1)
+    ceiling = _ceiling(plan)
     if patterns.rows.is_batch:
-        return _run_stack(batch, outputs, began)
+        return _run_stack(batch, outputs, began, ceiling)
 
     warn_if_idle(options.scheduler)
     patterns.warn_of_unsure_centers()
@@ -289,12 +309,12 @@ def run(options: Namespace) -> bool:
     outputs.save(arrays := _arrays(result, first))
     summary = _summary(result, first, options.json) | {"seconds": time.perf_counter() - began}
     outputs.plot(draw_retrieval, first.measured, result)
-    fault = _fault(arrays, options.goal, batch.needs_support, options.noise)
+    fault = _fault(arrays, options.goal, batch.needs_support, options.noise, ceiling)
     outputs.report(summary, fault)
     return fault is None
 
 
-def _run_stack(batch: _Retrievals, outputs: Outputs, began: float) -> bool:
+def _run_stack(batch: _Retrievals, outputs: Outputs, began: float, ceiling: float) -> bool:
     options, total = batch.options, batch.total
     with dask_client(options.scheduler) as executor:
         if executor:
@@ -303,7 +323,10 @@ def _run_stack(batch: _Retrievals, outputs: Outputs, began: float) -> bool:
             seconds = time.perf_counter() - began
             small = {name: column for name, column in columns.items() if name not in _BULKY}
             rows = ({name: column[row] for name, column in small.items()} for row in range(total))
-            faults = [_fault(row, options.goal, batch.needs_support, options.noise) for row in rows]
+            faults = [
+                _fault(row, options.goal, batch.needs_support, options.noise, ceiling)
+                for row in rows
+            ]
             is_failed = np.array([bool(fault) for fault in faults])
             outputs.plot(draw_retrievals, columns, is_failed)
     batch.patterns.warn_of_unsure_centers()

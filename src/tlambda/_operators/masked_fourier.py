@@ -116,7 +116,8 @@ class MaskedFourier(Operator):
     def _least_squares(self, b: Array) -> Array:
         """M⁺b."""
         norms = np.where(self._column_norms > 0, self._column_norms, np.inf)
-        return self._adjoint(b) / norms / norms
+        scale = _scaling.power_of_two(b)  # Both it and the masks may be huge, or tiny.
+        return self._adjoint(b / scale) / norms * (scale / norms)
 
     def _new_frame(self, dtype: DType) -> Frame:
         return _LitPixels(self, dtype)

@@ -52,7 +52,7 @@ class Consensus:
 
     def __init__(self, plan: Plan, starts: int) -> None:
         self._plan, self._model, self._starts = plan, plan.model, starts
-        self._scale = 1 / _scaling.gain(plan.model.norm)
+        self._scale = 0.0  # of the signals, from the first that is summed
         self._errors, self._iterations = np.empty(starts), np.empty(starts, np.int64)
         self._statuses = np.empty(starts, np.uint8)
         self._grades = np.empty((starts, 2), np.int64)
@@ -97,6 +97,7 @@ class Consensus:
         return (tier == best_tier) & (grade < best_grade + _GOOD_GRADES)
 
     def _alone(self, result: PhaseResult) -> _Sum:
+        self._scale = self._scale or _scaling.power_of_two(result.x)
         coefficients = self._model.coefficients(result.x / self._scale)
         norm = _scaling.norm(coefficients)
         return _Sum(coefficients, np.sign(coefficients), 1, norm, norm**2)

@@ -66,6 +66,13 @@ class Model(ABC):
         """How many real numbers make a signal of this dtype that has no constraint."""
         return math.prod(self.shape) * (2 if dtype.kind == "c" else 1)
 
+    def is_ambiguous(self, x: Array, free: Array, is_real: bool, may_flip: bool) -> bool:
+        """Whether the `free` pixels of x are seen to have other values with the same magnitudes.
+
+        One phase for all does not count. `may_flip` says that the constraint allows any sign.
+        """
+        return False
+
     def share(self, x: Array) -> float:
         """See `PhaseResult`."""
         return math.nan

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tlambda._operators.matrix import Matrix
 from tlambda._phase.model import Model, PatternModel, is_ordinary, projected
 from tlambda._sets.base import Set, real_points
 from tlambda._sets.binding import for_complex_points
+from tlambda._sets.geometry import Support
 from tlambda._sets.magnitude import FourierMagnitude
 from tlambda._sets.maps import Binder
 from tlambda._sets.masked_range import bind_masked_range
@@ -31,13 +32,41 @@ _SIGNAL_WEIGHT = 0.7
 _SAME_RATIO = 1e-11
 
 
-def model_of(measured: FourierMagnitude | Magnitude, *, is_constrained: bool) -> Model:
+def model_of(measured: FourierMagnitude | Magnitude, constraint: Any) -> Model:
     if isinstance(measured, FourierMagnitude):
         return PatternModel(measured)
     if isinstance(measured._op, MaskedFourier):
         return MaskedModel(measured, measured._op)
     assert measured._op is not None
-    return (GraphModel if is_constrained else RangeModel)(measured, _stored(measured._op))
+    op = _stored(measured._op)
+    if type(constraint) is Support and not constraint._nonneg and _is_dense(op):
+        columns = op._matrix * constraint.mask.ravel()  # Their range, however unequal they are.
+        if columns.any():
+            return RangeModel(measured, Matrix(columns, real=op.real or constraint._real))
+    return (RangeModel if constraint is None else GraphModel)(measured, op)
+
+
+def _is_dense(op: Operator) -> TypeGuard[Matrix]:
+    return isinstance(op, Matrix) and op._is_dense
+
+
+def _falls_apart(sees: Array) -> bool:
+    """Whether the columns form groups that no row of these booleans joins."""
+    joined, count = np.arange(sees.shape[1]) == 0, 0
+    while count < (count := int(joined.sum())):
+        joined |= sees[sees[:, joined].any(axis=1)].any(axis=0)
+    return not joined.all()
+
+
+def _has_a_flat_direction(rows: Array, x: Array, is_real: bool, rtol: float) -> bool:
+    """Whether the Jacobian of |rows @ x| has a null space, beyond the phase of a complex x."""
+    image = rows @ x
+    turned = np.sign(np.where(image == 0, 1, image)).conj()[:, None] * rows
+    for axis in (0, 1):  # Units are no evidence.
+        peaks = np.abs(turned).max(axis=axis, keepdims=True)
+        turned /= np.where(peaks > 0, peaks, 1)
+    jacobian = turned.real if is_real else np.hstack([turned.real, turned.imag])
+    return np.linalg.matrix_rank(jacobian, rtol=rtol) < jacobian.shape[1] - (not is_real)
 
 
 def _probe(op: Operator) -> Array:
@@ -95,6 +124,16 @@ class _OperatorModel(Model):
             angles = np.sort(np.arctan2(first, second)[second > 0])
             self._equations[is_real] = 1 + int(np.count_nonzero(np.diff(angles) > _SAME_RATIO))
         return self._equations[is_real]
+
+    def is_ambiguous(self, x: Array, free: Array, is_real: bool, may_flip: bool) -> bool:
+        op = self._op
+        if not _is_dense(op) or op.n_measurements * free.sum() > _MOST_CELLS_STORED:
+            return False
+        rows = op._matrix[np.ix_(self._measured._known.ravel(), free.ravel())].astype(complex)
+        if may_flip and _falls_apart(rows[:, x[free] != 0] != 0):
+            return True
+        rtol = 10 * default_rtol(op._dtype)
+        return _has_a_flat_direction(rows, x[free], is_real, rtol)
 
     @functools.cached_property
     def _has_twins(self) -> bool:
@@ -156,6 +195,11 @@ class MaskedModel(RangeModel):
 
     def signal(self, point: Array, dtype: DType) -> Array:
         return self._op._least_squares(point.astype(dtype)).astype(dtype, copy=False)
+
+    def is_ambiguous(self, x: Array, free: Array, is_real: bool, may_flip: bool) -> bool:
+        planes = self._measured._known.reshape(len(self._op._masks), -1).any(axis=1)
+        sees = self._op._masks[planes][:, free & (x != 0)] != 0
+        return may_flip and _falls_apart(sees[:, sees.any(axis=0)])
 
     def free_unknowns(self, dtype: DType) -> float:
         """Where no mask lets light through, as outside a pupil, the signal is taken to be zero."""
@@ -228,7 +272,7 @@ class _Pairs(Set):
 def _below_identity(op: Operator, scale: float) -> Any:
     """The matrix or linear operator x ↦ (x, Ax/scale)."""
     m, n = op.n_measurements, math.prod(op.signal_shape)
-    if isinstance(op, Matrix) and op._is_dense:
+    if _is_dense(op):
         return np.vstack([np.eye(n, dtype=op._dtype), op._matrix / scale])
     from scipy.sparse.linalg import LinearOperator
 

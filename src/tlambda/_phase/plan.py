@@ -92,7 +92,7 @@ def checked_plan(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {_checks.described(callback)}")
     outer = _checks.choice("outer", outer, ("constraint", "magnitudes"))
-    model = model_of(magnitudes, is_constrained=constraint is not None)
+    model = model_of(magnitudes, constraint)
 
     given = Schedule(checked_stages(method)) if isinstance(method, list | tuple) else None
     max_iter, period = _checked_steps(max_iter, _usual_steps(model, given, shrinkwrap), goal)

@@ -203,13 +203,22 @@ class Search:
         return isinstance(reply := callback(snapshot), bool | np.bool_) and bool(reply)
 
     def _is_too_loose(self, x: Array) -> bool:
-        model = self._plan.model
-        if self._constraint is None:
-            unknowns = model.free_unknowns(x.dtype)
+        model, constraint = self._plan.model, self._constraint
+        is_real, moduli = self._plan.is_real or not x.imag.any(), np.abs(x)
+        free = moduli > _FAINT * moduli.max()
+        if constraint is None:
+            unknowns, free = model.free_unknowns(x.dtype), np.ones_like(free)
         else:
-            unknowns = _degrees_of_freedom(self._constraint, x, self._plan.is_real, self._rng)
-        is_too_wide = bool(self._wrap and self._wrap.is_too_wide)
-        return is_too_wide or unknowns >= model.equations(self._plan.is_real or not x.imag.any())
+            unknowns = _degrees_of_freedom(constraint, x, free, is_real, self._rng)
+        if (self._wrap and self._wrap.is_too_wide) or unknowns >= model.equations(is_real):
+            return True
+        if constraint is not None and unknowns < free.sum() * (1 if is_real else 2):
+            return False  # It ties the pixels together, in a way that only it knows.
+        is_linear = type(constraint) in (Support, Sparse) and not constraint._nonneg
+        if is_linear and isinstance(constraint, Support):
+            free = constraint.mask
+        may_flip = constraint is None or is_linear
+        return bool(free.any()) and model.is_ambiguous(x, free, is_real, may_flip)
 
     def _best(self) -> Candidate:
         plan, walk = self._plan, self._walk
@@ -223,6 +232,8 @@ class Search:
         plan, walk, best = self._plan, self._walk, self._best()
         if plan.goal is not None and best.share > plan.goal and best.x.any():
             status = Status.GOAL_REACHED
+        if not math.isfinite(best.error):
+            status = Status.NON_FINITE
         has_run_its_course = status in (Status.CONVERGED, Status.MAX_ITER, Status.GOAL_REACHED)
         walk.refine(plan.dtype)
         feasible = bool(best.error <= allowed_distance(1.0, 0.0, 0.0, walk.least_rtol))
@@ -244,7 +255,7 @@ class Search:
             support=support,
             iterate=iterate,
             status=status,
-            feasible=feasible,
+            feasible=feasible and status != Status.INVALID_INPUT,
             iterations=self._iterations,
             change=walk.change,
             gap=walk.gap(),
@@ -252,18 +263,15 @@ class Search:
 
 
 def _degrees_of_freedom(
-    constraint: Any, x: Array, is_real: bool, rng: np.random.Generator
+    constraint: Any, x: Array, is_bright: Array, is_real: bool, rng: np.random.Generator
 ) -> float:
     """In how many real directions the constraint lets the bright pixels of x move.
 
     That is the trace of the projection's Jacobian, which one nudge by random signs estimates.
     """
-    moduli = np.abs(x)
-    is_bright = moduli > _FAINT * moduli.max()
-    is_real |= x.dtype.kind != "c"
     if type(constraint) in (Support, Sparse) or not is_bright.any():
         return int(np.count_nonzero(is_bright)) * (1 if is_real else 2)
-    size, nudge = _FAINT * moduli.max() / 10, np.zeros_like(x)
+    size, nudge = _FAINT * np.abs(x).max() / 10, np.zeros_like(x)
     signs = as_reals(nudge.reshape(-1))
     signs[...] = rng.choice([-1, 1], signs.size)
     nudge *= is_bright
