@@ -79,3 +79,11 @@ def test_the_denoiser_is_the_posterior_mean(rng, dtype):
     second = (odds * (abs(values) ** 2 + 0.2 * variances / spread)).sum(axis=1)
     assert_close(beliefs.estimate[:100], mean, 2e-3)
     assert doubt == pytest.approx((second - abs(mean) ** 2).sum(), 1e-2)
+
+
+def test_restarts_do_not_depend_on_the_transforms_norm():
+    problem, found = fourier(128, 20, 10, amplitudes="signs", batch=100), []
+    for name in ("backward", "ortho", "forward"):
+        op = tl.PartialFourier(problem.mask, real=True, norm=name)
+        found.append(tl.recover_batch(op, [*map(op.forward, problem.x)], 10).feasible.sum())
+    assert max(found) - min(found) <= 2

@@ -9,13 +9,12 @@ from tlambda._operators.dictionary import Dictionary
 from tlambda._recovery import quick
 from tlambda._recovery.case import Case
 from tlambda._scratch import aligned_zeros
-from tlambda._types import Array, real_dtype
+from tlambda._types import real_dtype
 from tlambda.kernels._amp import Beliefs, Passing, Prior, pass_messages
 from tlambda.kernels._lanes import WIDEST, padded
 from tlambda.kernels._select import selection_scratch
 
 _MOST_COMPONENTS = 7
-_WIDE_ROUNDS = 2
 
 
 def _prior(means: Any, variances: list[float]) -> Prior:
@@ -45,15 +44,10 @@ def passing(case: Case) -> None:
 
 def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     is_tight, limits, s = case.dictionary.is_tight, case.states["limit"], case.sparsities
-    likely = (
-        case.starting_from(*case.rows[1:3], 0)
-        if is_tight
-        else case.within(case.dictionary.whitened)
-    )
+    likely = case.continued() if is_tight else case.within(case.dictionary.whitened)
     dictionary, terms = likely.dictionary, case.terms
-    room = np.minimum(limits + np.maximum(dictionary.rank - limits, 0) // 2, dictionary.size)
     likely.limit_to(np.clip(s + s // 4, 1, limits))
-    likely.widen(width := int(room.max()))
+    likely.widen(width := case.most)
     beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width), width)
     prior = prior._replace(means=prior.means.astype(dictionary.dtype))
     plan = Passing(prior, terms.settings.nonneg, not terms.fewest, patience, dictionary.rank)
@@ -61,30 +55,13 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
 
     case.take_accounts(likely)
     entries = (*likely.rows[1:3], likely.states["count"]) if is_tight else likely.signals()
-    trial = quick.refitted(case, *_completed(case, entries, room), fit=False)
+    trial = quick.refitted(case, *entries, fit=False)
     left_open = np.minimum(trial.states["distance"], case.states["distance"])
     agrees = case.squared_distances(trial) < left_open
     case.offer(trial)
     # Two routes that agree have found the signal under the noise.
     if terms.settings.effort != "thorough":
         case.states["is_open"] &= ~agrees
-
-
-def _completed(
-    case: Case, entries: tuple[Array, Array, Array], room: Array
-) -> tuple[Array, Array, Array]:
-    """A fit on all that is at all likely finds the entries that are too small to stand out."""
-    wide = case.continued()
-    wide.limit_to(room)
-    wide = wide.starting_from(*entries)
-    quick.rounds(wide, descend=True, most_rounds=_WIDE_ROUNDS)
-    case.take_accounts(wide)
-    is_exact = wide.states["residual"] < 1e3 * wide.states["rounding"]
-    wide.widen(entries[0].shape[1])
-    at, values = (
-        np.where(is_exact[:, None], *pair) for pair in zip(wide.rows[1:3], entries, strict=False)
-    )
-    return at, values, np.where(is_exact, wide.states["count"], entries[2])
 
 
 def _beliefs(dictionary: Dictionary, width: int) -> Beliefs:

@@ -191,7 +191,7 @@ def _restart(
         grow(atoms, basis, s, now.goal, rules, watch)
         polish(atoms, basis, s, search.sweeps[2], rules, watch)
         weight, is_enough = burden(now.misfit, now.squares, now, rules), now.misfit <= now.goal
-        if attempt and misfit < state.convincing:
+        if attempt and misfit * search.mean_weight < state.convincing:
             idle += _REPEAT if abs(now.misfit - misfit) <= now.slack else 1
         if weight < least - now.slack or (is_enough and now.count < count):
             idle = 0 if weight < CLEAR_GAIN * least else idle
