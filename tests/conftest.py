@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from kernel_list import calls_only_listed_kernels, pytest_configure  # noqa: F401
 
 # Compiling makes millions of objects, and the usual collections would take a tenth of the run.
 gc.set_threshold(100_000)

@@ -31,6 +31,11 @@ def top_s(x, s, real=False, nonneg=False):
     return out
 
 
+def write_at_least(x, out, least):
+    for i in range(x.size):
+        out[i] = max(x[i], least)
+
+
 def opposite(array):
     return array[np.ix_(*(-np.arange(n) % n for n in array.shape))]
 

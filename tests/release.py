@@ -12,7 +12,9 @@ import pickle
 from pathlib import Path
 from unittest import mock
 
+import numba
 import numpy as np
+import reference
 import scipy.sparse
 
 import tlambda as tl
@@ -45,8 +47,10 @@ def examples():
     measured = tl.FourierMagnitude(np.abs(np.fft.fft2(mask)), known=~np.eye(2, 4, 1, bool))
     sets = tl.Ball(ramp, 2.0), tl.HalfSpace(ramp, 1.0)
     result = tl.solve(*sets, history=True, max_iter=3)
-    solvers = [tl.Solver(*sets), tl.Solver(tl.Sparse(1), tl.Affine(dense.op, dense.b))]
+    pair = tl.Sparse(1), tl.Affine(dense.op, dense.b)
+    solvers = [tl.Solver(*sets), tl.Solver(*pair)]
     solvers.append(tl.Solver(tl.L1(0.1), tl.Affine(fourier.op, fourier.b), method=tl.RAAR(0.7)))
+    solvers += [tl.Solver(*item, method=tl.TLambda("auto")) for item in (sets, pair)]
     for solver in solvers:
         solver.step(2)
     return [
@@ -72,6 +76,12 @@ def examples():
         tl.PartialFourier(mask, inverse=True, centered_signal=True),
         tl.reconstruct(dense.op, dense.b, weight=0.1),
         tl.reconstruct_batch(dense.op, [dense.b, -dense.b], weight=0.1),
+        *(tl.GAP(1.2), tl.TLambda("auto"), tl.Rank(1), tl.PositiveSemidefinite(rank=1)),
+        *(tl.Simplex(2.0), tl.OneHot(), tl.Range(dense.matrix.T), tl.Magnitude(ramp)),
+        *(tl.MaskedFourier([ramp, 1 - ramp]), tl.NonuniformFourier(ramp[:5, None] / 2, (8,))),
+        # Of another module, so that the pickle has its name and not one Python's bytecode.
+        tl.CompiledSet(numba.njit(reference.write_at_least), 0.5),
+        *(tl.ByRow(ramp), tl.solve_batch(*sets, [ramp, -ramp], max_iter=3, history=True)),
     ]
 
 
@@ -95,8 +105,10 @@ def behaviour(item):
         seen["stepped"] = np.append(item.step(2), item.iterate)
     elif type(item).__module__ == tl.TLambda.__module__:
         seen["solved"] = tl.solve(tl.Ball(0, 1), tl.Box(0.5, 2), x, method=item, max_iter=3).iterate
-    if "axis=" in repr(item):
+    if "axis=" in repr(item) or isinstance(item, tl.Rank):
         x = x.reshape(2, 4)
+    elif isinstance(item, tl.PositiveSemidefinite):
+        x = x[:4].reshape(2, 2)
     for method, argument in (("prox", x), ("forward", x), ("predict", x[None])):
         if hasattr(item, method):
             seen[method] = getattr(item, method)(argument)

@@ -92,10 +92,12 @@ def test_links_lead_somewhere(name):
 @pytest.mark.parametrize("module", [tl, tl.kernels, tl.problems, tl.theory, tl.sklearn])
 def test_the_reference_has_every_public_name_with_its_arguments(module):
     for name in module.__all__:
-        entry = re.search(rf"`{name}(?:\((.*?)\))?`", text("api.md"))
+        page = text("api.md")
+        page = page if module is tl else page.partition("## Submodules")[2]
+        entry = re.search(rf"`{name}(?:\((.*?)\))?`", page)
         assert entry, name
         if entry[1]:
-            listed = re.findall(r"(?:^|, )(\w+)", entry[1])
+            listed = re.findall(r"(?:^|, )\*?(\w+)", entry[1])
             function = getattr(module, name)
             actual = list(inspect.signature(getattr(function, "py_func", function)).parameters)
             assert listed == (actual[: len(listed)] if "..." in entry[1] else actual)
