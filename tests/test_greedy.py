@@ -212,3 +212,15 @@ def test_a_result_keeps_no_operator_alive(make):
     finally:
         gc.enable()
     assert_close(result.iterate, expected)
+
+
+@may_be_ambiguous
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fit_on_uneven_rows_never_grows_past_the_rank(seed):
+    rng = np.random.default_rng(seed)
+    matrix = random(rng, (100, 300)) * 10 ** rng.uniform(-3, 3, (100, 1))
+    b = matrix[:, :12] @ rng.random(12)
+    for x0 in (None, rng.random(300)):
+        x = tl.recover(matrix, b, 300, nonneg=True, x0=x0).x
+        assert np.count_nonzero(x) <= 100
+        assert_close(matrix @ x, b, 1e-9)

@@ -75,6 +75,14 @@ def test_a_guess_that_misses_the_stated_noise_is_not_the_end():
     assert warm.feasible.sum() >= cold.feasible.sum() > 25
 
 
+@pytest.mark.parametrize(("offset", "s"), [(0, None), (1, 40), (10, 40)])
+def test_a_near_guess_does_not_pass_exact_data_off_as_noisy(rng, offset, s):
+    problem = gaussian(150, 400, 40, batch=20)
+    matrix, x = problem.matrix + offset / 150**0.5, problem.x
+    x0 = np.where(np.abs(x) > 0.3, x, 0) + (0 if s is None else 0.01 * random(rng, x.shape))
+    assert_close(tl.recover_batch(matrix, x @ matrix.T, s, x0=x0).x, x, 1e-8)
+
+
 def test_every_form_of_a_batchs_guesses():
     problem = fourier((8, 66), 40, 38, batch=9)
     problem.b[4] = problem.x[4] = 0

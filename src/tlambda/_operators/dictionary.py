@@ -1,5 +1,6 @@
 """What `recover` sees of an operator: its columns, the atoms, and what kind they are."""
 
+import functools
 import math
 import weakref
 from abc import ABC, abstractmethod
@@ -19,6 +20,7 @@ from tlambda.kernels._view import REQUEST, View, in_python
 REAL = np.dtype(np.float64)
 # Random atoms measure 1 on the scale of `Dictionary.coherence`, to about a fifth.
 _COHERENT = 1.3
+_SHARED = 2.0  # Atoms share a direction if their squared products are this many times random ones'.
 
 
 def whole_lanes(size: int) -> int:
@@ -88,6 +90,14 @@ class Dictionary(ABC):
     @property
     def is_coherent(self) -> bool:
         return self.coherence > _COHERENT
+
+    @functools.cached_property
+    def is_like_random(self) -> bool:
+        """Not coherent, and without even one direction that the atoms share, such as a mean."""
+        if self.is_coherent or not self.has_columns:
+            return not self.is_coherent
+        products = self.columns @ self.columns[np.argmax(self.live())].conj()
+        return bool(np.vdot(products, products).real < 1 + _SHARED * self.size / self.equations)
 
     def samples(self, data: Array, b: Array, states: Array) -> Array:
         """The rows c, given `data`: the rows of `b`, normalised, as reals padded with zeros.

@@ -21,7 +21,7 @@ _BLOCK_ROWS = 32  # that are correlated at once
 # These three were the best of a few on bench/families.py.
 _OVERSHOOT = 0.4
 _DRAWN_SHARE = 0.3  # of the atoms, among which a restart makes each of its first choices
-_PATIENCE = {"fast": 1, "auto": 15, "thorough": 500}
+_PATIENCE = {"fast": 1, "auto": 12, "thorough": 500}
 
 
 def searcher(

@@ -10,7 +10,7 @@ from tlambda._recovery.searcher import FEW_MEASUREMENTS
 from tlambda._types import Array
 
 _FEWEST_FOR_MESSAGES = 48  # measurements. With fewer, restarts find more in less time.
-_CONVINCING = 0.1  # of the misfit that chance gives
+_CONVINCING = 0.15  # of the misfit that chance gives
 _FEWEST_RESTARTS = 8  # that are worth their time
 _RESTARTS = {"auto": (5, 2**23), "thorough": (50, 2**30)}  # for each entry, and their most work
 
@@ -108,7 +108,8 @@ def restart_counts(case: Case) -> Array:
 
 def is_convincing(case: Case) -> Array | bool:
     """Whether a fit is so much better than chance that the rest of the data must be noise."""
-    return not case.dictionary.is_coherent and case.states["misfit"] < convincing_misfits(case)
+    is_known = not case.terms.fewest and case.dictionary.is_like_random
+    return is_known and case.states["misfit"] < convincing_misfits(case)
 
 
 def convincing_misfits(case: Case) -> Array:

@@ -250,6 +250,8 @@ def search_row(
     now.goal = allowed / search.mean_weight if search.fewest and allowed > 0 else -np.inf
     now.energy, now.slots, now.is_doubtful = squared_norm(c, c.size), search.slots, False
     now.slack = _SLACK * rules.eps * now.energy
+    # Rounding could let a fit grow past the rank, and so past the basis's room.
+    asked, state.limit = state.limit, min(state.limit, search.slots - 1)
     clear(atoms, basis, z)
     if state.count:
         seed(atoms, basis, at[: state.count], state.limit, rules, watch)
@@ -262,6 +264,7 @@ def search_row(
         _restart(atoms, basis, space, z, state, rules, search, watch)
     _settle(basis, space, row, search.rtol)
     _finish(basis, space, row, rules, search.rtol)
+    state.limit = asked
     if rules.is_strict and not now.is_doubtful:
         state.promised = max(promised, now.misfit)
 
