@@ -167,6 +167,7 @@ EXACT = [
     Family("32×128, 9", gaussian(32, 128), 9, 400),
     Family("32×128, 9 ±1", gaussian(32, 128), 9, 400, "signs"),
     Family("40×160, 11 ±1", gaussian(40, 160), 11, 300, "signs"),
+    Family("40×40, 13 ones", gaussian(40, 40), 13, 200, "ones"),
     Family("64×256, 22", gaussian(64, 256), 22, 300),
     Family("100×400, 38", gaussian(100, 400), 38),
     Family("100×400, 27 ±1", gaussian(100, 400), 27, 200, "signs"),

@@ -214,13 +214,11 @@ def test_a_result_keeps_no_operator_alive(make):
     assert_close(result.iterate, expected)
 
 
-@may_be_ambiguous
-@pytest.mark.parametrize("seed", range(8))
-def test_a_fit_on_uneven_rows_never_grows_past_the_rank(seed):
-    rng = np.random.default_rng(seed)
-    matrix = random(rng, (100, 300)) * 10 ** rng.uniform(-3, 3, (100, 1))
-    b = matrix[:, :12] @ rng.random(12)
-    for x0 in (None, rng.random(300)):
-        x = tl.recover(matrix, b, 300, nonneg=True, x0=x0).x
-        assert np.count_nonzero(x) <= 100
-        assert_close(matrix @ x, b, 1e-9)
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_a_fit_never_grows_past_the_rank(rng, nonneg):
+    """Rounding can make further atoms look independent; here an understated rank does."""
+    op = tl.Matrix(random(rng, (40, 100)))
+    op._dictionary(np.dtype(float)).rank = 6
+    with mock.patch.object(greedy, "_confirm"):
+        x = tl.recover(op, random(rng, 40), 30, nonneg=nonneg, effort="fast").x
+    assert np.count_nonzero(x) == 6

@@ -148,3 +148,9 @@ def test_the_gap_of_a_linear_operator_does_not_follow_later_changes():
     one, many = tl.recover(op, problem.b[0], 3), tl.recover_batch(op, problem.b, 3)
     problem.matrix[:] *= 2
     assert_close([one.gap, *many.gap], expected[[0, 0, 1]], 1e-8)
+
+
+@pytest.mark.parametrize(("m", "n", "s"), [(40, 40, 13), (44, 40, 20), (100, 100, 50)])
+def test_a_square_or_tall_matrix_misses_nothing(m, n, s):
+    problem = tl.problems.gaussian(m, n, s, amplitudes="signs", batch=30)
+    assert_close(tl.recover_batch(problem.op, problem.b, s).x, problem.x, 1e-9)

@@ -126,6 +126,7 @@ def _reciprocal_norms(products: Products) -> Array:
         rng, m = np.random.default_rng(0), products.matrix.shape[0]
         probes = (products.adjoint(rng.choice([-1.0, 1.0], m)) for _ in range(_PROBES))
         norms = np.sqrt(sum(np.abs(probe / products.norm) ** 2 for probe in probes) / _PROBES)
+        norms = norms.astype(float)
         if not 0 < (peak := norms.max()) < np.inf:
             return np.ones(norms.size)
         # A column that is only rounding beside the others is not blown up.

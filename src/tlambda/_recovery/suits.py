@@ -10,6 +10,8 @@ from tlambda._recovery.searcher import FEW_MEASUREMENTS
 from tlambda._types import Array
 
 _FEWEST_FOR_MESSAGES = 48  # measurements. With fewer, restarts find more in less time.
+# For `_needed`: just past where problems with entries of one size, the hardest, begin to be missed.
+_REAL_LIMIT, _COMPLEX_LIMIT, _COHERENT_LIMIT = (1.7, 3.0), (1.15, 1.0), (2.2, 3.0)
 _CONVINCING = 0.15  # of the misfit that chance gives
 _FEWEST_RESTARTS = 8  # that are worth their time
 _RESTARTS = {"auto": (5, 2**23), "thorough": (50, 2**30)}  # for each entry, and their most work
@@ -58,7 +60,12 @@ def needs_preconditioning(case: Case) -> Array | bool:
         is_wanted &= ~case.states["feasible"] | (dictionary.row_weights is not None)
     if not is_wanted.any():
         return False
-    return (dictionary.plainer is not None or _gets_whitened(case)) and is_wanted
+    if dictionary.plainer is not None or _gets_whitened(case):
+        return is_wanted
+    # With no more atoms than measurements, whitened ones are orthogonal, and no search can miss.
+    m, n, s = dictionary.equations, dictionary.size, case.sparsities
+    is_tall = dictionary.has_columns and m >= n
+    return is_tall and is_wanted & (m < _needed(np.maximum(s, 1), n, *_COHERENT_LIMIT))
 
 
 def _gets_whitened(case: Case) -> bool:
@@ -136,12 +143,13 @@ def _is_hard(case: Case) -> Array | bool:
     m, n = dictionary.rank, dictionary.size
     if not dictionary.has_atoms or (m >= n and not is_thorough):
         return False
-    if not is_thorough and (m >= _needed(case.most, n, 2.2, 3) or _is_a_sparse_code(case)):
+    if not is_thorough and (
+        m >= _needed(case.most, n, *_COHERENT_LIMIT) or _is_a_sparse_code(case)
+    ):
         return False
-    # Just past where random problems with entries of one size, the hardest, begin to be missed.
-    each, spare = (1.15, 1) if dictionary.dtype.kind == "c" else (1.7, 3)
+    each, spare = _COMPLEX_LIMIT if dictionary.dtype.kind == "c" else _REAL_LIMIT
     if dictionary.is_coherent:
-        each, spare = 2.2, 3
+        each, spare = _COHERENT_LIMIT
     if not is_thorough and m >= _needed(case.most, n, each, spare):
         return False
     s = case.sparsities
