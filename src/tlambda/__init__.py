@@ -8,7 +8,7 @@ the iteration itself.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if _typing.TYPE_CHECKING:
     from tlambda import kernels as kernels
