@@ -192,6 +192,36 @@ def test_rows_of_unequal_gain_are_balanced(rng, basis):
     assert result.residual == pytest.approx(error(matrix @ result.x, b))
 
 
+def ill_conditioned(rng, fault, kind=float):
+    matrix = random(rng, (80, 200), kind)
+    if fault == "rows":
+        return matrix * np.logspace(-2, 2, 80)[:, None]
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left * np.geomspace(1, 1 / fault, 80) @ right
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("fault", [1e2, 1e4, "rows"])
+def test_clean_data_behind_an_ill_conditioned_matrix(rng, fault, kind):
+    matrix, x = ill_conditioned(rng, fault, kind), np.repeat([1.0, 3, 0, 2], 50)
+    dense, *others = (
+        tl.reconstruct(op, matrix @ x, basis=HAAR)
+        for op in (matrix, scipy.sparse.csr_array(matrix), aslinearoperator(matrix))
+    )
+    assert dense.converged
+    assert error(dense.x, x) < 0.002
+    for other in others:
+        assert_close(other.x, dense.x, 1e-6)
+
+
+def test_noise_is_not_blown_up_behind_an_ill_conditioned_matrix(rng):
+    matrix, x = ill_conditioned(rng, 1e4), np.repeat([1.0, 3, 0, 2], 50)
+    b = np.array([1e3 * matrix @ x, noisy(rng, matrix @ x, 0.01)])
+    clean, with_noise = tl.reconstruct_batch(matrix, b, basis=HAAR, workers=1).x
+    assert error(clean, 1e3 * x) < 0.002
+    assert error(with_noise, x) < 0.2
+
+
 def test_finding_nothing_is_no_success(rng):
     matrix = abs(random(rng, (40, 20)))
     with pytest.warns(UserWarning, match="`nonneg`"):

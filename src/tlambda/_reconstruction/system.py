@@ -71,6 +71,11 @@ class System:
         response = _scaling.norm(self.forward(probe))
         return self.density * (_scaling.norm(probe) / response) ** 2 if response else 1.0
 
+    def unevenness(self) -> float:
+        """The mean square of A*A's eigenvalues over their squared mean, beyond a convolution's."""
+        explained = float(np.mean((self.spectrum.flat[1:] / self.density) ** 2))
+        return min(1, self._op.n_measurements / self.spectrum.size) / (self.coverage() * explained)
+
     def withhold(self, samples: Array) -> None:
         """Leave these out of `normal` from now on."""
         self._withheld = samples
