@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-class _Record(np.record):
+class _Record(np.record):  # type: ignore[misc]
     """As in Numba, a field hides NumPy's attribute of the same name, such as `size`."""
 
     def __getattribute__(self, name: str) -> Any:
