@@ -33,7 +33,8 @@ def _address(routine: str, dtype: DType) -> int:
 def _by_reference(argument: Any, dtype: DType) -> Array:
     if isinstance(argument, np.ndarray):
         return argument
-    return np.array(argument, {str: "S1", int: np.intc, float: dtype}[type(argument)])
+    kinds: dict[type, Any] = {str: "S1", int: np.intc, float: dtype}
+    return np.array(argument, kinds[type(argument)])
 
 
 def prepared(routine: str, dtype: DType, *arguments: Any) -> Call:

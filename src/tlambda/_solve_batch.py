@@ -24,7 +24,7 @@ from tlambda._sets.maps import Kind, is_built_in
 from tlambda._solver import Options, Solver, run_once
 from tlambda._types import Array, DType, Shape
 
-_ENTRIES_A_CHUNK = 1 << 18
+_FEWEST_ENTRIES, _ENTRIES_A_CHUNK = 1 << 14, 1 << 18  # Handing out a chunk takes a millisecond.
 _TICKS = 100  # of a progress bar
 _FIGURES = {"status": np.uint8, "iterations": np.int64, "change": float, "gap": float}
 _FLAGS = ("feasible", "is_prox", "is_another_problem")
@@ -173,12 +173,17 @@ class _SolverBatch(Batch):
         require_memory(2 * self.total * size * dtype.itemsize, f"a batch of {self.total} problems")
         # What is wrong with every row, such as a function that does not compile, shows here.
         Problem(examples["outer"], examples["inner"], shape, dtype, settings[1]).new_step(None)
-        self.most_rows = max(1, _ENTRIES_A_CHUNK // size)
+        self.most_rows, self._size = max(1, _ENTRIES_A_CHUNK // size), size
         if options.progress:
             self.most_rows = min(self.most_rows, math.ceil(self.total / _TICKS))
         outer, inner = (v.recipe if isinstance(v, SetByRow) else v for v in operators.values())
         quiet = options._replace(progress=False)
         self.solver = _ChunkSolver((outer, inner), shape, dtype, settings, quiet)
+
+    @property
+    def chunk_rows(self) -> int:
+        worthwhile = min(_FEWEST_ENTRIES // self._size, math.ceil(self.total / self.workers))
+        return max(super().chunk_rows, min(worthwhile, self.most_rows))
 
     def read(self, rows: range) -> tuple[Any, ...]:
         chosen = slice(rows.start, rows.stop)

@@ -37,8 +37,11 @@ def loaders(problem: Problem, step: TwoSets, by_row: list[dict[str, Array]]) -> 
         if not rows:
             continue
         # A subclass's constructor may do anything with its arguments.
-        is_ours = type(operator).__init__.__module__.startswith("tlambda.") and bound.slots
-        if not is_ours or (data := operator._slot_rows(rows, problem.dtype)) is None:
+        is_ours = type(operator).__init__.__module__.startswith("tlambda.")
+        if (
+            not (is_ours and bound.slots)
+            or (data := operator._slot_rows(rows, problem.dtype)) is None
+        ):
             return None
         hooks += [_loader(values, bound.slots[name]) for name, values in data.items()]
     return hooks

@@ -21,7 +21,7 @@ class TwoSets(Step):
         self.size = math.prod(shape) * (2 if dtype.kind == "c" else 1)
         line = CACHE_LINE // real.itemsize
         # An odd number of lines, or the buffers evict each other.
-        layout = (5, ((self.size // line + 1) | 1) * line)
+        layout = (6, ((self.size // line + 1) | 1) * line)
         new = np.zeros if self.size < _FEWEST_ALIGNED else aligned_zeros
         self.buffers = new(layout, real)
         self.use(outer, inner)

@@ -56,6 +56,8 @@ def solve_rows(
             copy(buffers[A][:size], answers[row])
             if status != NON_FINITE:
                 judge(runs, buffers, size, outer, inner)
-                outcomes[row, 7] = probing > 0 and finds_prox_map(*parts, probing)
+                outcomes[row, 7] = probing > 0 and finds_prox_map(
+                    buffers, size, outer, inner, probing
+                )
             _note(runs, outcomes[row])
             run.row, run.steps = row + 1, NEW_ROW

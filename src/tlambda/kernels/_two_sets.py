@@ -14,7 +14,7 @@ from tlambda.kernels._loop import ANGLE, NOTHING
 from tlambda.kernels._scalars import like
 from tlambda.kernels._vectors import copy, distance, gain_for, peak
 
-X, Y, REFLECTED, A = range(1, 5)  # Row 0 keeps other threads' writes off their cache lines.
+X, Y, REFLECTED, A = range(1, 5)  # The rows around keep other threads' writes away.
 
 
 @helper
