@@ -70,7 +70,7 @@ class Operator(ABC):
         def matvec(x: Array) -> Array:
             if self._real and np.iscomplexobj(x):
                 return matvec(x.real) + 1j * matvec(x.imag)
-            b = self.forward(x.reshape(n))
+            b = self.forward(x.reshape(n)).reshape(m)
             return np.concatenate([b.real, b.imag]) if stacked else b
 
         def rmatvec(b: Array) -> Array:
