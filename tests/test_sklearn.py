@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_close
 from release import STORED
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 from sklearn import clone, config_context, datasets
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuit
@@ -107,7 +107,10 @@ def test_the_best_of_few_subsets_is_found(rng, s, positive):
     X[:, 8] = X[:, 0] - X[:, 1]
     y = X[:, :3] @ [1, -1, 1] + 0.3 * rng.standard_normal(40)
     X, y = X - X.mean(axis=0), y - y.mean()
-    error = (lambda part: nnls(part, y)[1] ** 2) if positive else lambda part: least_rss(part, y)
+
+    def error(part):  # SciPy 1.13's nnls cycles on dependent columns.
+        return 2 * lsq_linear(part, y, (0, np.inf), "bvls").cost if positive else least_rss(part, y)
+
     best = min(error(X[:, at]) for at in itertools.combinations(range(9), s))
     assert rss(SparseRegressor(s, positive=positive).fit(X, y), X, y) == pytest.approx(best)
     assert SparseRegressor(tol=best * (1 + 1e-8), positive=positive).fit(X, y).n_iter_ <= s
