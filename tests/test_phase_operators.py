@@ -89,7 +89,9 @@ def test_the_range_of_masks_is_that_of_their_matrix(rng, shape, inverse):
     masks[..., 0] = 0
     op = tl.MaskedFourier(masks, inverse=inverse)
     matrix = op.to_scipy() @ np.eye(masks[0].size)
-    assert_close(tl.Range(op).project(y).ravel(), matrix @ np.linalg.pinv(matrix) @ y.ravel())
+    assert_close(
+        tl.Range(op).project(y).ravel(), matrix @ np.linalg.pinv(matrix, 1e-10) @ y.ravel()
+    )
 
 
 @pytest.mark.parametrize("nonneg", [False, True])
