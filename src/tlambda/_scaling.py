@@ -25,13 +25,6 @@ def norm(array: Array) -> float:
         return scale * math.sqrt(np.square(scaled, out=scaled).sum())
 
 
-def to_unit_norm(array: Array) -> None:
-    """Scale a contiguous non-zero array in place, in two steps, as 1/norm may overflow."""
-    reals = as_reals(array.reshape(-1))
-    reals /= power_of_two(reals)
-    reals /= norm(reals)
-
-
 def gain(size: float) -> float:
     """A power of two that brings numbers of about this size near 1."""
     return math.ldexp(1.0, -max(math.frexp(size)[1], -1000))

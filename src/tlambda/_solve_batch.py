@@ -17,10 +17,10 @@ from tlambda._loop import verdict
 from tlambda._loop.problem import Problem, starting_point
 from tlambda._loop.rows import Rows, loaders
 from tlambda._machine import require_memory
-from tlambda._methods import DEFAULT_METHOD, DouglasRachford, Method, checked_method
+from tlambda._methods import DEFAULT_METHOD, Method, checked_method
 from tlambda._result import BatchSolution, Result, Status
 from tlambda._sets.by_row import Recipe, SetByRow
-from tlambda._sets.maps import Kind, is_built_in
+from tlambda._sets.maps import is_built_in
 from tlambda._solver import Options, Solver, run_once
 from tlambda._types import Array, DType, Shape
 
@@ -90,8 +90,7 @@ class _ChunkSolver:
         step = problem.two_sets(None, private=True)
         if (loads := loaders(problem, step, by_row)) is None:
             return None
-        needs_sum = method._is_automatic and problem.kind == Kind.PROX
-        rows = Rows(problem, step, DouglasRachford() if needs_sum else method, loads)
+        rows = Rows(problem, step, problem.method_for(method), loads)
         return rows.solve(starts, options, abandoned)
 
     def _blank(self, starts: Array) -> Columns:

@@ -99,8 +99,7 @@ class Solver:
         self._use_method()
 
     def _use_method(self) -> None:
-        needs_sum = self._method._is_automatic and self._problem.kind == Kind.PROX
-        self._loop.use(DouglasRachford() if needs_sum else self._method)
+        self._loop.use(self._problem.method_for(self._method))
 
     @property
     def iterations(self) -> int:

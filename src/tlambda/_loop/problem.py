@@ -14,6 +14,7 @@ from tlambda._loop.sparse_affine import SparseAffine
 from tlambda._loop.step import Step
 from tlambda._loop.two_sets import TwoSets
 from tlambda._machine import require_memory
+from tlambda._methods import DouglasRachford, Method
 from tlambda._operators.dense_frame import DenseFrame
 from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._result import Result, Status
@@ -41,6 +42,10 @@ class Problem:
     @property
     def least_rtol(self) -> float:
         return self._binder.rtol
+
+    def method_for(self, asked: Method) -> Method:
+        """With a prox map the automatic λ is 1, as no other minimises the sum."""
+        return DouglasRachford() if asked._is_automatic and self.kind is Kind.PROX else asked
 
     def fused_frame(self) -> FourierFrame | DenseFrame | None:
         """The inner set's frame, if the fused step serves this pair."""

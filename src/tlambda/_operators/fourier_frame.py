@@ -7,7 +7,6 @@ import numpy as np
 
 from tlambda._operators.frame import Frame
 from tlambda._operators.grid import Grid, Kind, Transform, shared_grid
-from tlambda._scratch import ThreadScratch
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
 from tlambda.kernels._fourier_view import Transforms
 from tlambda.kernels._spectrum import collect, expand, read_samples, write_samples
@@ -29,7 +28,6 @@ class FourierFrame(Frame):
         self.grid = grid = shared_grid(shape, dtype, kind)
         self.shape, self.dtype, self.length = shape, dtype, grid.length
         self.sample_dtype = complex_dtype(dtype)
-        self._scratch = ThreadScratch()
         self.frequencies, self.gain = frequencies, gain
         self._phases = None if phases is None else phases.astype(self.sample_dtype)
 
@@ -87,11 +85,6 @@ class FourierFrame(Frame):
         transform.signal[len(out) :] = 0
         transform.forward()
         read_samples(transform.spectrum, self._taps, self._read, as_reals(out))
-
-    def own_transforms(self) -> Transforms:
-        """This thread's."""
-        transform = self.grid.transform()
-        return self._scratch.get(transform, lambda: self.transforms(transform))
 
     def transforms(self, transform: Transform) -> Transforms:
         """For a transform of this frame's grid, or of its twin in another precision."""
