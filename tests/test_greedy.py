@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from strategies import dtypes, seeds
 
 import tlambda as tl
-from tlambda._operators.factorisation import Factorisation
+from tlambda._operators.dense_frame import orthonormalised
 from tlambda._recovery import greedy, routes
 
 norm = np.linalg.norm
@@ -190,11 +190,9 @@ def test_a_matrix_is_factored_only_when_that_is_needed_and_as_cheaply_as_is_safe
 def test_every_factorisation_has_orthonormal_rows(rng, shape, decades, is_complex):
     left, sigma, right = np.linalg.svd(random(rng, shape, complex if is_complex else float), False)
     matrix = 1e40 * left * np.logspace(0, -decades, sigma.size) @ right
-    factors, x = Factorisation(matrix, None), random(rng, shape[1])
-    assert_close(factors.rows @ factors.rows.conj().T, np.eye(sigma.size), 1e-13)
-    assert_close(
-        matrix @ x @ factors.whitener / factors.scale, factors.rows @ x, 1e-13 * 10**decades
-    )
+    (rows, whitener), x = orthonormalised(matrix, 1), random(rng, shape[1])
+    assert_close(rows @ rows.conj().T, np.eye(sigma.size), 1e-13)
+    assert_close(matrix @ x @ whitener, rows @ x, 1e-13 * 10**decades)
 
 
 @pytest.mark.parametrize(

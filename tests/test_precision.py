@@ -11,18 +11,15 @@ from unittest import mock
 import numpy as np
 import pytest
 import reference
-from hypothesis import given
-from hypothesis import strategies as st
 from reference import assert_close, random, tolerance
 from scipy.sparse.linalg import LinearOperator
-from strategies import random_mask, seeds
+from strategies import random_mask
 
 import tlambda as tl
-from tlambda._operators import fourier_dictionary, tiling
 from tlambda._recovery import quick
 from tlambda._recovery.job import Job
 from tlambda._recovery.settings import Demands, Settings
-from tlambda.kernels._tiles import tiled_sweep
+from tlambda.kernels._watch import this_thread
 from tlambda.problems import fourier, gaussian, paper
 
 
@@ -85,62 +82,19 @@ def test_an_inverse_in_stages_projects_as_numpy_does(rng, shape, dtype):
     assert_close(out, np.fft.ifftn(np.fft.fftn(x) * ~mask), tolerance(dtype))
 
 
-@given(
-    seeds,
-    st.sampled_from([(960,), (16, 66), (27, 35), (24, 6, 8)]),
-    st.sampled_from([float, complex]),
-    st.sampled_from([0, 0.3]),
-)
-def test_a_sweep_over_the_tiles_is_kaczmarzs_method(rng, shape, dtype, noise):
-    size, mask, s = math.prod(shape), random_mask(rng, shape, 0.3), 12
-    with mock.patch.object(tiling, "_TILE_ENTRIES", size / 8):
-        dictionary = tl.PartialFourier(mask, norm="ortho")._dictionary(np.dtype(dtype))
-        count = tiling.tile_count(shape)
-    support, is_free, x = (
-        rng.permutation(size)[:s],
-        np.arange(s) > 0,
-        noise * random(rng, size, dtype),
-    )
-    x[support] = 10 * random(rng, s, dtype)
-    spectrum = np.fft.fftn(x.reshape(shape), norm="ortho")
-    step = x[support] * ~is_free
-    expected, positions = step.copy(), np.flatnonzero(dictionary.live())[support]
-    r = dictionary._frame.whiten(spectrum[mask][None])[0].view(float)
-    tiles = dictionary._tiling.tiles(s, dictionary.scratch)
-    tiled_sweep(tiles, positions, is_free, r, step, s, np.empty_like(step))
-
-    both = mask | reference.opposite(mask) if dtype is float else mask
-    atoms = np.eye(size)[support].reshape(s, *shape)
-    atoms = np.fft.fftn(atoms, axes=range(1, atoms.ndim), norm="ortho")
-    numbers = np.arange(count // 2 + 1 if dtype is float else count)
-    last_level, damping = np.inf, 1
-    for number in sorted(numbers, key=lambda p: p * (1 + 5**0.5) / 2 % 1):
-        rows = both & (np.indices(shape)[0] % count == number)
-        left = expected @ atoms[:, rows] - spectrum[rows]
-        slope = atoms[:, rows].conj() @ left * is_free
-        slope, share = slope.real if dtype is float else slope, left.size / s
-        level = np.mean(np.abs(left) ** 2)
-        if damping > 1 or level * (1 + min(share, 1) / 4) > last_level:
-            damping += share / (1 + share)
-        expected -= slope * level * left.size / (damping * np.vdot(slope, slope).real)
-        last_level = level
-    assert_close(step, expected, 1e-4)
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 @pytest.mark.parametrize(
     ("shape", "centered"), [((65536,), False), ((270, 255), True), ((64, 32, 34), False)]
 )
-def test_recover_through_tiles_is_the_best_fit(rng, monkeypatch, shape, centered, dtype):
-    monkeypatch.setattr(tiling, "_TILE_ENTRIES", 4096)
-    x, mask, k = np.zeros(shape, dtype), random_mask(rng, shape, 0.25), math.prod(shape) // 50
+def test_a_race_of_plain_steps_ends_at_the_best_fit(rng, shape, centered, dtype):
+    x, mask, k = np.zeros(shape, dtype), random_mask(rng, shape, 0.4), math.prod(shape) // 50
     x.flat[rng.permutation(x.size)[:k]] = rng.choice([-1, 1], k) * (1 + rng.random(k))
     b = reference.measure(x + 1e-3 * random(rng, shape, dtype), mask, centered=centered)
     b, is_real = b.astype(np.result_type(dtype, 1j)), x.dtype.kind != "c"
     op = tl.PartialFourier(mask, real=is_real, centered=centered)
-    with mock.patch.object(fourier_dictionary, "tiled_sweep", wraps=tiled_sweep) as sweep:
+    with mock.patch.object(quick, "take_rounds", wraps=quick.take_rounds) as rounds:
         found = tl.recover(op, b, k, effort="fast").x
-    assert sweep.called
+    assert rounds.call_args.args[-1].may_race
     assert np.array_equal(found != 0, x != 0)
     project = reference.fourier_projector(mask, b, is_real, centered=centered)
     assert np.abs((project(found) - found)[x != 0]).max() < tolerance(dtype) / 10
@@ -181,11 +135,12 @@ def test_ctrl_c_ends_a_kernel():
         signal.signal(signal.SIGALRM, before)
 
 
-def test_an_abandoned_batch_ends_a_kernel():
+def test_an_abandoned_batch_ends_a_kernel(monkeypatch):
     (job, b), abandoned = endless_job(), threading.Event()
     abandoned.set()
+    monkeypatch.setattr(this_thread, "abandoned", abandoned, raising=False)
     with pytest.raises(CancelledError):
-        job.solve(b, Demands(85), abandoned)
+        job.solve(b, Demands(85))
 
 
 def test_an_error_in_the_callers_operator_comes_through():

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tlambda._types import Array, DType, Shape
+from tlambda._types import Array, Shape
 
 CACHE_LINE = 64
 
@@ -63,6 +63,6 @@ class ThreadScratch:
             entry = kept[name] = arguments, make(*arguments)
         return entry[1]
 
-    def rows(self, name: Any, count: int, length: int, dtype: DType) -> Array:
+    def rows(self, name: Any, count: int, length: int, dtype: DTypeLike = float) -> Array:
         """Rows that start as zeros, and hold whatever this thread left in them."""
         return self.get((name, dtype), lambda: aligned_zeros((count, length), dtype), count)[:count]

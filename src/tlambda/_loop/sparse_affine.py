@@ -91,10 +91,14 @@ class SparseAffine(Step):
             return self._frame.window(self._padded_iterate()) * self._scale
 
     def answer(self) -> Array:
-        count = self._counts[0]
         with np.errstate(over="ignore"):
-            values = self._values[0, :count] * self._scale
-        return self._frame.signal(self._indices[0, :count], values)
+            return self._signal(self._scale)
+
+    def _signal(self, scale: float) -> Array:
+        frame, count = self._frame, self._counts[0]
+        padded = np.zeros(frame.length, frame.dtype)
+        padded[self._indices[0, :count]] = self._values[0, :count] * scale
+        return np.ascontiguousarray(frame.window(padded))
 
     @functools.cached_property
     def _gap_hook(self) -> Bound:
@@ -117,7 +121,7 @@ class SparseAffine(Step):
     def judge(self, runs: Array) -> None:
         call_hook(self._gap_hook.handle, runs)
         count, image = int(self._counts[0]), self._work
-        self._frame.forward_sparse(self._indices[0], self._values[0], count, image[0])
+        self._frame.forward(self._signal(1.0), image)
         runs["answer_size"] = self._scale * _scaling.norm(self._values[0, :count])
         runs["distance"] = self._scale * _scaling.norm(image - self._c)
 

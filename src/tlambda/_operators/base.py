@@ -104,10 +104,6 @@ class Operator(ABC):
         """The frame for signals of `dtype`, made once. Racing threads at worst make a spare."""
         return self._frames.get(dtype) or self._frames.setdefault(dtype, self._new_frame(dtype))
 
-    def _gap_frame(self, dtype: DType) -> Frame:
-        """The frame that measures how far `recover`'s answers are from Mx = b."""
-        return self._frame(dtype)
-
     def _dictionary(self, dtype: DType) -> Dictionary:
         """The dictionary for signals of this kind, real or complex, made once."""
         known = self._dictionaries.get(is_complex := dtype.kind == "c")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,9 +50,8 @@ class PartialFourier(Operator):
         _check_dimensions("mask", chosen.shape)
         if not chosen.any():
             raise ValueError("mask is empty: it selects no frequency")
-        self._set_up(
-            chosen.shape, np.flatnonzero(chosen), real, norm, centered, inverse, centered_signal
-        )
+        flags = real, centered, inverse, centered_signal
+        self._set_up(chosen.shape, np.flatnonzero(chosen), norm, flags)
 
     @classmethod
     def from_indices(
@@ -74,28 +73,15 @@ class PartialFourier(Operator):
         """
         sizes = _checks.shape("shape", shape)
         _check_dimensions("shape", sizes)
-        operator = cls.__new__(cls)
-        operator._set_up(
-            sizes, _flat_indices(sizes, indices), real, norm, centered, inverse, centered_signal
-        )
+        operator, flags = cls.__new__(cls), (real, centered, inverse, centered_signal)
+        operator._set_up(sizes, _flat_indices(sizes, indices), norm, flags)
         return operator
 
-    def _set_up(
-        self,
-        shape: Shape,
-        indices: Array,
-        real: bool,
-        norm: str,
-        centered: bool,
-        inverse: bool,
-        centered_signal: bool,
-    ) -> None:
-        super().__init__(shape, indices.size, _checks.flag("real", real), np.dtype(np.complex64))
-        self._indices = indices
-        self._norm = _checks.choice("norm", norm, NORMS)
-        self._centered = _checks.flag("centered", centered)
-        self._inverse = _checks.flag("inverse", inverse)
-        self._centered_signal = _checks.flag("centered_signal", centered_signal)
+    def _set_up(self, shape: Shape, indices: Array, norm: str, flags: tuple[bool, ...]) -> None:
+        names = "real", "centered", "inverse", "centered_signal"
+        real, self._centered, self._inverse, self._centered_signal = map(_checks.flag, names, flags)
+        super().__init__(shape, indices.size, real, np.dtype(np.complex64))
+        self._indices, self._norm = indices, _checks.choice("norm", norm, NORMS)
 
     def _options(self) -> dict[str, Any]:
         usual = {"real": self._real, "norm": self._norm, "centered": self._centered}
@@ -105,11 +91,10 @@ class PartialFourier(Operator):
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(self.from_indices, **self._options()), (self._shape, self._indices)
 
-    def _bare(self) -> "PartialFourier":
-        """The same operator without its tables, which are as large as a signal."""
-        bare = PartialFourier.__new__(PartialFourier)
-        rare = self._inverse, self._centered_signal
-        bare._set_up(self._shape, self._indices, self._real, self._norm, self._centered, *rare)
+    def _bare(self) -> Self:
+        """Without its frames either, which are as large as a signal."""
+        bare = super()._bare()
+        bare._frames = {}
         return bare
 
     def __repr__(self) -> str:
@@ -145,14 +130,10 @@ class PartialFourier(Operator):
         return FourierFrame(self._shape, self._frequencies(), self._gain(), self._phases(), dtype)
 
     def _new_dictionary(self, dtype: DType) -> FourierDictionary:
-        frame = self._frame(dtype)
-        assert isinstance(frame, FourierFrame)
-        return FourierDictionary(frame)
+        return FourierDictionary(cast(FourierFrame, self._frame(dtype)))
 
     def _fourier_frame(self, dtype: DType) -> FourierFrame:
-        frame = self._frame(self._signal_dtype(dtype, self._real))
-        assert isinstance(frame, FourierFrame)
-        return frame
+        return cast(FourierFrame, self._frame(self._signal_dtype(dtype, self._real)))
 
     def _forward(self, x: Array) -> Array:
         frame = self._fourier_frame(x.dtype)

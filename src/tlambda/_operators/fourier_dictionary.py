@@ -5,26 +5,17 @@ import math
 
 import numpy as np
 
-from tlambda._operators.dictionary import (
-    REAL,
-    Dictionary,
-    gram_from,
-    relative_coherence,
-    row_energies,
-    served_in_python,
-)
+from tlambda._operators.dictionary import Dictionary, row_energies
 from tlambda._operators.fourier_frame import FourierFrame
 from tlambda._operators.grid import Transform, shared_grid
-from tlambda._operators.tiling import Tiling
-from tlambda._types import Array, DType, real_dtype
+from tlambda._operators.likeness import relative_coherence
+from tlambda._types import Array, DType
 from tlambda.kernels._address import Bound
-from tlambda.kernels._basis import Atoms
-from tlambda.kernels._fourier_products import correlate_rows, fourier_product
-from tlambda.kernels._fourier_view import Transforms
-from tlambda.kernels._gram import Gram
+from tlambda.kernels._basis import Atoms, new_atoms
+from tlambda.kernels._fourier_view import Transforms, correlate_rows, fourier_product
+from tlambda.kernels._gram import Spread
 from tlambda.kernels._lanes import padded
-from tlambda.kernels._stepwise import ERROR
-from tlambda.kernels._tiles import tiled_sweep
+from tlambda.kernels._spectrum import collect
 from tlambda.kernels._view import View
 
 _NEAR_TWINS = 0.8
@@ -48,11 +39,10 @@ class FourierDictionary(Dictionary):
         self.mean_weight = float(self.sample_weights.mean())
         # The measurements that a real signal ties to another, or to their own conjugate.
         is_tied = (np.bincount(frame.slots)[frame.slots] > 1) | (frame.to_data[:, 1] == 0)
-        tied = np.flatnonzero(is_tied)
-        pairs = (2 * np.array([tied, frame.slots[tied]])[..., None] + [0, 1]).reshape(2, -1)
-        self._tied = *pairs, frame.to_data[tied].ravel()
-        self._tiling = Tiling(frame)
-        self._grams: dict[DType, Gram] = {}
+        reals = np.flatnonzero(is_tied.repeat(2))
+        sampled = 2 * frame.slots[reals // 2].astype(int) + reals % 2
+        self._tied = reals, sampled, frame.to_data.take(reals)
+        self._spreads: dict[DType, Spread] = {}
         self._twins: dict[bool, bool] = {}
 
     def expect(self, problems: int) -> None:
@@ -60,9 +50,9 @@ class FourierDictionary(Dictionary):
             grid.expected_runs = max(grid.expected_runs, 5 * problems)
 
     def samples(self, data: Array, b: Array, states: Array) -> Array:
-        self._frame.unshifted(data.view(complex)[:, : b.shape[1]], in_place=True)
-        c = self.scratch.rows("c", len(b), self.pitch, REAL)
-        self._frame.collect(data, self._frame.from_data, c)
+        data = self._frame.unshifted(data.view(complex))
+        c = self.scratch.rows("c", len(b), self.pitch)
+        collect(data, self._frame.slots, self._frame.from_data, c)
         measured, sampled, factors = self._tied
         states["unreachable"] = row_energies(data.take(measured, 1) - c.take(sampled, 1) * factors)
         if not states["is_open"].all():
@@ -76,43 +66,24 @@ class FourierDictionary(Dictionary):
 
         return self.scratch.get(transform, make)
 
-    def _view_key(self) -> tuple[Transform, Transform]:
+    def view(self, s: int) -> View:
         """A new thread may have inherited its transforms and our scratch from different ones."""
-        return self._grids[0].transform(), self._grids[1].transform()
-
-    def _signal(self) -> Array:
-        return self._grids[0].transform().signal[0]
+        pair = self._grids[0].transform(), self._grids[1].transform()
+        return self.scratch.get(pair, lambda: self._bound_view(s, pair[0].signal[0]), s)[0]
 
     def _functions(self, view: View) -> list[Bound]:
-        request, plans = (view.request,), map(self._plans, self._view_key())
-        functions = [Bound(fourier_product, request, (view, tables)) for tables in plans]
-        # A sweep does harm unless the tiles are alike, as those of a random mask are.
-        if self._tiling.count and not self.is_coherent:
-            functions.append(served_in_python(view, self._sweep))
-        return functions
+        plans = [self._plans(grid.transform()) for grid in self._grids]
+        return [Bound(fourier_product, (view.request,), (view, tables)) for tables in plans]
 
-    def _sweep(self, view: View, _: int, count: int) -> None:
-        room, step = view.at.size, view.entries
-        tiles = self.scratch.get("tiles", lambda: self._tiling.tiles(room, self.scratch), room)
-        step[:count] *= self._gain
-        left = tiled_sweep(tiles, view.at, view.is_free, view.samples, step, count, step.copy())
-        step[:count] /= self._gain
-        view.request["left"] = left
-
-    def gram(self, dtype: DType) -> Gram:
-        if dtype not in self._grams:
-            geometry = (1, *self._frame.shape)[-2], *self.layout
+    def spread(self, dtype: DType) -> Spread:
+        if dtype not in self._spreads:
             psf = (self._frame.psf() * self._gain**2).astype(dtype)
-            self._grams[dtype] = gram_from(dtype, psf=psf, geometry=geometry)
-        return self._grams[dtype]
+            self._spreads[dtype] = Spread(psf, ((1, *self._frame.shape)[-2], *self.layout))
+        return self._spreads[dtype]
 
     def atoms(self, dtype: DType, rows_needed: int) -> Atoms:
-        def make() -> Atoms:
-            energies, errors = np.full((2, padded(self.length)), np.inf, real_dtype(dtype))
-            energies[: self.length][self.live()], errors[:] = 1, ERROR * np.finfo(dtype).eps / 2
-            return Atoms(self.gram(dtype), energies, errors)
-
-        return self.scratch.get(("atoms", dtype), make)
+        spread = self.spread(dtype)
+        return self.scratch.get(dtype.char, lambda: new_atoms(dtype, self.live(), spread=spread))
 
     def correlations(self, c: Array, dtype: DType) -> Array:
         z = self.scratch.rows("z", len(c), padded(self.length), dtype)
@@ -121,7 +92,7 @@ class FourierDictionary(Dictionary):
 
     @functools.cached_property
     def _largest_echo(self) -> float:
-        return float(np.abs(self.gram(self.narrow_dtype).psf[1:]).max(initial=0))
+        return float(np.abs(self.spread(self.narrow_dtype).psf[1:]).max(initial=0))
 
     @functools.cached_property
     def coherence(self) -> float:  # type: ignore[override]

@@ -9,7 +9,7 @@ from tlambda._operators.frame import Frame
 from tlambda._operators.grid import Grid, Kind, Transform, shared_grid
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, read_only, real_dtype
 from tlambda.kernels._fourier_view import Transforms
-from tlambda.kernels._spectrum import collect, expand, read_samples, write_samples
+from tlambda.kernels._spectrum import collect, read_samples, write_samples
 
 
 def mirrored(shape: Shape, frequencies: Array) -> Array:
@@ -26,10 +26,8 @@ class FourierFrame(Frame):
     ) -> None:
         kind: Kind = "complex" if dtype.kind == "c" else "half" if shape[-1] % 2 else "packed"
         self.grid = grid = shared_grid(shape, dtype, kind)
-        self.shape, self.dtype, self.length = shape, dtype, grid.length
-        self.sample_dtype = complex_dtype(dtype)
-        self.frequencies, self.gain = frequencies, gain
-        self._phases = None if phases is None else phases.astype(self.sample_dtype)
+        self.gain = gain
+        self._phases = None if phases is None else phases.astype(complex_dtype(dtype))
 
         opposite = frequencies if kind == "complex" else mirrored(shape, frequencies)
         column, opposite_column = frequencies % shape[-1], opposite % shape[-1]
@@ -41,7 +39,8 @@ class FourierFrame(Frame):
         )
         paired = np.zeros(kept.size, bool)
         paired[slots] = opposite != frequencies
-        self.sample_size, self.rank = kept.size, kept.size + int(paired.sum())
+        super().__init__(shape, dtype, kept.size, kept.size + int(paired.sum()))
+        self.length, self.sample_dtype = grid.length, complex_dtype(dtype)
         self._taps, self._read, self._write = _sample_tables(grid, kept, paired)
 
         # b[j] is sample slots[j] times these factors, on the real and on the imaginary part.
@@ -58,26 +57,21 @@ class FourierFrame(Frame):
         return self._samples(b, self.from_data)
 
     def unwhiten(self, samples: Array) -> Array:
-        b = np.empty((len(samples), self.slots.size), self.sample_dtype)
-        expand(as_reals(samples), self.slots, self.to_data, as_reals(b))
+        b = samples.take(self.slots, axis=1)
+        np.multiply(as_reals(b), self.to_data.ravel(), out=as_reals(b))
         return b if self._phases is None else np.multiply(b, self._phases, out=b)
 
     def unwhiten_adjoint(self, b: Array) -> Array:
         return self._samples(b, self.to_data)
 
+    def unshifted(self, b: Array) -> Array:
+        """The measurements as reals, as if the signal's origin were at index 0."""
+        return read_only(as_reals(b if self._phases is None else b * self._phases.conj()))
+
     def _samples(self, b: Array, factors: Array) -> Array:
         samples = np.empty((len(b), self.sample_size), self.sample_dtype)
-        self.collect(as_reals(self.unshifted(b)), factors, as_reals(samples))
+        collect(self.unshifted(b), self.slots, factors, as_reals(samples))
         return samples
-
-    def unshifted(self, b: Array, *, in_place: bool = False) -> Array:
-        """The measurements, as if the signal's origin were at index 0."""
-        if self._phases is None:
-            return b
-        return np.multiply(b, self._phases.conj(), out=b if in_place else None)
-
-    def collect(self, b: Array, factors: Array, out: Array) -> None:
-        collect(read_only(b), self.slots, factors, out)
 
     def forward(self, x: Array, out: Array) -> None:
         transform = self.grid.transform(len(out))
@@ -134,18 +128,12 @@ class FourierFrame(Frame):
 
     def psf(self) -> Array:
         """The point-spread function, as scratch: A*A is the cyclic convolution with it."""
-        data = np.full(
-            (1, self.slots.size), self.gain / math.sqrt(math.prod(self.shape)), self.sample_dtype
-        )
-        samples = np.empty((1, self.sample_size), self.sample_dtype)
-        self.collect(as_reals(data), self.from_data, as_reals(samples))
-        return self.adjoint(samples)[0]
+        ones = np.ones(self.slots.size, self.sample_dtype) if self._phases is None else self._phases
+        of_a_spike = ones[None] * (self.gain / math.sqrt(math.prod(self.shape)))
+        return self.adjoint(self.whiten(of_a_spike))[0]
 
     def window(self, padded: Array) -> Array:
         return self.grid.window(padded)
-
-    def flat_indices(self, positions: Array) -> Array:
-        return positions - positions // self.grid.pitch * (self.grid.pitch - self.shape[-1])
 
 
 def _sample_tables(grid: Grid, kept: Array, paired: Array) -> tuple[Array, Array, Array]:

@@ -1,14 +1,13 @@
 """How alike the columns of a matrix are. Atoms come one a row."""
 
-import functools
 import math
 
 import numpy as np
 
-from tlambda._operators.dictionary import relative_coherence
-from tlambda._operators.factorisation import inverted
-from tlambda._types import Array, single_dtype
+from tlambda._operators.dense_frame import inverted
+from tlambda._types import Array, DType, single_dtype
 
+COHERENT = 1.3  # Random atoms measure 1 on the scale of `relative_coherence`, to about a fifth.
 _SAMPLED_ATOMS = 24
 _NEARLY_RANDOM = 1.2
 _RIDGE = 1e-14  # for dependent rows, as centred atoms have
@@ -17,6 +16,12 @@ _GRADED = 100  # No measured atoms have a direction this much stronger than the 
 
 def unit(atoms: Array) -> Array:
     return atoms / np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), 1e-15)
+
+
+def relative_coherence(largest: float, mean_square: float, m: int, n: int, dtype: DType) -> float:
+    """From an atom's largest and mean squared products with the others, all of unit norm."""
+    by_chance = math.sqrt((1 if dtype.kind == "c" else 2) * math.log(n + 1) / m)
+    return max(largest / min(by_chance, 0.7), 1.15 * math.sqrt(mean_square * m))
 
 
 def coherence(atoms: Array, m: int) -> float:
@@ -61,13 +66,12 @@ def _tail_weight(atoms: Array) -> float:
     return float(np.vdot(squares, squares)) / squares.size / bound if bound else 0.0
 
 
-def twins(atoms: Array, products: Array, were_single: bool, nonneg: bool) -> Array | bool:
+def twins(atoms: Array, were_single: bool, nonneg: bool) -> Array | bool:
     """Which unit atoms equal another, up to a factor; False if none does.
 
-    Twins have the same `products` with the `probe`, and so sort next to each other.
+    Twins have the same product with a vector that has no structure, and so sort next to each other.
     """
-    if atoms.dtype.kind == "c":  # They may differ by a phase, which a real product sees.
-        products = atoms @ probe(atoms.shape[1])
+    products = atoms @ np.cos(np.arange(atoms.shape[1]) ** 2.0)
     keys = products if nonneg else np.abs(products)
     ranked = np.sort(keys)
     near = (ranked[1:] - ranked[:-1] < (1e-5 if were_single else 1e-9)).nonzero()[0]
@@ -80,9 +84,3 @@ def twins(atoms: Array, products: Array, were_single: bool, nonneg: bool) -> Arr
     found = np.zeros(len(atoms), bool)
     found[first[same]] = found[second[same]] = True
     return found if same.any() else False
-
-
-@functools.lru_cache(8)
-def probe(size: int) -> Array:
-    """A vector with no structure."""
-    return np.cos(np.arange(size) ** 2.0)

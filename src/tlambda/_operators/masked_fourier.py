@@ -13,7 +13,6 @@ from tlambda._operators.dictionary import Dictionary
 from tlambda._operators.frame import Frame
 from tlambda._operators.grid import NORMS, Grid, norm_gain, shared_grid
 from tlambda._operators.matrix import Matrix
-from tlambda._scratch import ThreadScratch
 from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
 
 
@@ -135,10 +134,7 @@ class _LitPixels(Frame):
 
     def __init__(self, op: MaskedFourier, dtype: DType) -> None:
         self._op, self._lit = op, np.flatnonzero(op._column_norms)
-        self.shape, self.dtype, self.sample_dtype = op.signal_shape, dtype, dtype
-        self.length, self.sample_size = math.prod(self.shape), self._lit.size
-        self.rank = self._lit.size
-        self._scratch = ThreadScratch()
+        super().__init__(op.signal_shape, dtype, self._lit.size, self._lit.size)
 
     def whiten(self, b: Array) -> Array:
         samples = np.array([self._op._least_squares(row).ravel()[self._lit] for row in b])
@@ -148,10 +144,6 @@ class _LitPixels(Frame):
         out[...] = x.reshape(len(out), -1)[:, self._lit]
 
     def adjoint(self, samples: Array) -> Array:
-        out = self._scratch.rows("signals", len(samples), self.length, self.dtype)
-        out.fill(0)
+        out = np.zeros((len(samples), self.length), self.dtype)
         out[:, self._lit] = samples
         return out
-
-    def window(self, padded: Array) -> Array:
-        return padded.reshape(*padded.shape[:-1], *self.shape)

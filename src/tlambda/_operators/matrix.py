@@ -1,6 +1,7 @@
 """Measurements by a matrix: dense, sparse, or known only through its products."""
 
 import functools
+import math
 import sys
 from typing import Any
 
@@ -12,14 +13,13 @@ from tlambda._operators.base import Operator
 from tlambda._operators.dense_dictionary import DenseDictionary
 from tlambda._operators.dense_frame import DenseFrame
 from tlambda._operators.dictionary import Dictionary
-from tlambda._operators.factorisation import Factorisation, split_rows
 from tlambda._operators.frame import Frame
 from tlambda._operators.iterative_frame import IterativeFrame
 from tlambda._operators.product_dictionary import ProductDictionary
 from tlambda._operators.products import Products
-from tlambda._types import Array, DType, is_single
+from tlambda._types import Array, DType, as_reals, is_single
 
-_MOST_CELLS_MADE_DENSE = 1 << 20  # of a sparse matrix, which `recover` then serves far better
+_MOST_CELLS_MADE_DENSE = 1 << 20  # of a sparse matrix, which is then served far better
 
 
 class Matrix(Operator):
@@ -52,7 +52,8 @@ class Matrix(Operator):
         self._is_dense = isinstance(self._matrix, np.ndarray)
         self._products = Products(self._matrix, dtype)
         self._may_change = self._products.is_operator
-        self._factorisations: dict[bool, Factorisation] = {}
+        is_small = m * n <= _MOST_CELLS_MADE_DENSE and not self._products.is_operator
+        self._counts_as_dense = self._is_dense or is_small
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Matrix, real=self._real), (self._matrix,)
@@ -68,37 +69,25 @@ class Matrix(Operator):
         x = self._products.adjoint(b)
         return np.array(x.real if self._real else x, self._signal_dtype(b.dtype, self._real))
 
-    def _factorisation(self, split: bool) -> Factorisation:
-        if split not in self._factorisations:
-            weights = self._products.row_weights
-            weights = weights if weights is None else weights.repeat(1 + split)
-            self._factorisations[split] = Factorisation(_dense(self._matrix, split), weights)
-        return self._factorisations[split]
-
     def _is_split(self, dtype: DType) -> bool:
         return dtype.kind != "c" and self._dtype.kind == "c"
 
-    @property
-    def _counts_as_dense(self) -> bool:
-        is_small = self._measurements * self._shape[0] <= _MOST_CELLS_MADE_DENSE
-        return self._is_dense or (is_small and not self._products.is_operator)
-
-    def _dense_frame(self, dtype: DType) -> DenseFrame:
-        return DenseFrame(self._factorisation(split := self._is_split(dtype)), split, dtype)
+    def _dense(self, dtype: DType) -> Array:
+        """For real signals, each complex row as two real ones, as `as_reals` lays out the data."""
+        rows = self._matrix if self._is_dense else self._matrix.toarray(order="F")
+        return as_reals(np.ascontiguousarray(rows.T)).T if self._is_split(dtype) else rows
 
     def _new_frame(self, dtype: DType) -> Frame:
-        if self._is_dense:
-            return self._dense_frame(dtype)
-        return IterativeFrame(self._products, dtype, self._precision(dtype))
-
-    def _gap_frame(self, dtype: DType) -> Frame:
-        is_made_dense = self._counts_as_dense and not self._is_dense
-        return self._dense_frame(dtype) if is_made_dense else self._frame(dtype)
+        if not self._counts_as_dense:
+            return IterativeFrame(self._products, dtype, self._precision(dtype), 1.0)
+        is_split, weights = self._is_split(dtype), self._products.row_weights
+        by_row = 1.0 if weights is None else weights.repeat(1 + is_split)
+        return DenseFrame(self._dense(dtype), by_row, is_split, dtype)
 
     def _new_dictionary(self, dtype: DType) -> Dictionary:
         if not self._counts_as_dense:
             return ProductDictionary(self._products, dtype, self._precision(dtype))
-        dictionary = DenseDictionary(_dense(self._matrix, self._is_split(dtype)), dtype)
+        dictionary = DenseDictionary(self._dense(dtype), dtype)
         if not self._owns_matrix and np.isnan(dictionary.factors).any():
             _checks.require("M", np.isfinite(self._matrix), "NaN or infinity")
         return dictionary
@@ -118,14 +107,14 @@ class Matrix(Operator):
             return 0.0
         if self._dtype.kind != "c":
             return _scaling.norm(b.imag.copy()) / size
-        if not self._is_dense:
+        if not self._counts_as_dense:
             return 0.0
-        return self._factorisation(True).unreachable_share(b)
-
-
-def _dense(matrix: Any, split: bool) -> Array:
-    rows = matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="F")
-    return split_rows(rows) if split else rows
+        # What no real signal can give, against what random data would show.
+        frame, data = self._frame(np.dtype(float)), b.astype(complex) / size
+        spare, weights = 1 - frame.rank / (2 * b.size), self._products.row_weights
+        left = data - self._forward(frame.adjoint(frame.whiten(data[None]))[0])
+        left, data = (part if weights is None else part * weights for part in (left, data))
+        return spare and _scaling.norm(left) / _scaling.norm(data) / math.sqrt(2 * spare)
 
 
 def _checked_matrix(M: Any, copy: bool) -> Any:
@@ -147,9 +136,8 @@ def _checked_matrix(M: Any, copy: bool) -> Any:
         if given.dtype.kind != "O" and given.ndim != 2:
             raise ValueError(f"M must have 2 dimensions, not shape {given.shape}")
         require_memory(3 * given.size * max(given.itemsize, 8), f"a {given.shape} matrix")
-        # By columns, which is how every route reads it.
-        convert = np.array if copy or not given.flags.aligned else np.asarray
-        matrix = convert(given, _checks.working_dtype("M", given.dtype), order="F").view()
+        dtype = _checks.working_dtype("M", given.dtype)
+        matrix = np.array(given, dtype, order="F") if copy else np.asarray(given, dtype).view()
         matrix.flags.writeable = False
         if copy:  # If not, the dictionary sees that on its one pass.
             _checks.require("M", np.isfinite(matrix), "NaN or infinity")

@@ -1,4 +1,4 @@
-"""Products with anything that `Matrix` takes, and what can be learnt from them alone."""
+"""Products with anything that `Matrix` takes."""
 
 import functools
 import os
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from tlambda import _scaling
-from tlambda._types import Array, DType, as_reals, real_dtype
+from tlambda._types import Array, DType, real_dtype
 
-_POWER_STEPS, _UNEVEN_ROWS = 30, 1e3
+_UNEVEN_ROWS = 1e3
 
 # A caller's operator may keep buffers, as PyLops's FFTW operator does, and two operators may share
 # a factor that does. So one lock serves them all. It is re-entrant, as one may wrap a `Matrix`.
@@ -32,19 +32,6 @@ def _called(product: Callable[[Array], Array], vector: Array, dtype: DType) -> A
     # Copies both ways: the operator may change or keep its argument, and reuse its result.
     with _one_at_a_time:
         return np.array(product(vector.astype(dtype))).reshape(-1)
-
-
-def _row_weights(peaks: Array) -> Array | None:
-    """Powers of two that even out rows with these largest entries, or None if they are even.
-
-    Even rows are left alone so that data which no signal fits gets the ordinary least-squares
-    treatment, not a weighted one.
-    """
-    used = peaks[peaks > 0].astype(np.float64)
-    if used.max() / _UNEVEN_ROWS <= used.min():
-        return None
-    is_row = peaks > max(1e-100 * used.max(), 1e-300)  # Others have underflowed, in effect.
-    return np.ldexp(1.0, -np.frexp(np.where(is_row, peaks, used.max()))[1])
 
 
 class Products:
@@ -110,47 +97,23 @@ class Products:
 
     @functools.cached_property
     def row_weights(self) -> Array | None:
+        """Powers of two that even out the rows, or None if they are even, or not known.
+
+        Even rows are left alone so that data which no signal fits gets the ordinary least-squares
+        treatment, not a weighted one.
+        """
         if self.is_operator:
             return None
         peaks = abs(self.matrix).max(axis=1)
-        return _row_weights(peaks if isinstance(peaks, np.ndarray) else peaks.toarray().ravel())
+        peaks = (peaks if isinstance(peaks, np.ndarray) else peaks.toarray().ravel()).astype(float)
+        if (largest := peaks.max()) / _UNEVEN_ROWS <= peaks[peaks > 0].min():
+            return None
+        is_row = peaks > max(1e-100 * largest, 1e-300)  # Others have underflowed, in effect.
+        return np.ldexp(1.0, -np.frexp(np.where(is_row, peaks, largest))[1])
 
     @functools.cached_property
-    def norm(self) -> float:
-        """A little more than the largest singular value, by the power method."""
-        x, size = np.random.default_rng(0).standard_normal(self.matrix.shape[1]), 0.0
-        for _ in range(_POWER_STEPS):
-            b = self.forward(x / (_scaling.norm(x) or 1))
-            x = self.adjoint(b / (_scaling.norm(b) or 1))
-            size = _scaling.norm(x)
-        return 1.05 * size if 0 < size < np.inf else 1.0
-
-
-class Equations:
-    """diag(weights)·M·diag(factors), for signals of one kind. For real ones a complex row is 2."""
-
-    def __init__(
-        self, products: Products, dtype: DType, weights: Any = 1.0, factors: Any = 1.0
-    ) -> None:
-        self._products, self._weights, self._factors = products, np.asarray(weights, float), factors
-        self._is_real = dtype.kind != "c"
-        self.is_split = self._is_real and products.dtype.kind == "c"
-        m, n = map(int, products.matrix.shape)
-        self.shape = m * (1 + self.is_split), n
-
-    def data(self, b: Array) -> Array:
-        b = self._weights * b
-        if self.is_split:
-            return as_reals(b.astype(complex, copy=False))
-        return b.real if self._is_real else b
-
-    def measurements(self, data: Array) -> Array:
-        """With split rows joined again."""
-        return np.ascontiguousarray(data).view(complex) if self.is_split else data
-
-    def forward(self, x: Array) -> Array:
-        return self.data(self._products.forward(x * self._factors))
-
-    def adjoint(self, data: Array) -> Array:
-        x = self._products.adjoint(self._weights * self.measurements(data))
-        return (x.real if self._is_real else x) * self._factors
+    def gain(self) -> float:
+        """How much it lengthens a random signal: a unit in which its products can be squared."""
+        x = np.random.default_rng(0).standard_normal(self.matrix.shape[1])
+        size = _scaling.norm(self.forward(x / _scaling.norm(x)))
+        return size if 0 < size < np.inf else 1.0

@@ -11,10 +11,8 @@ from tlambda._recovery.case import Case
 from tlambda._scratch import aligned_zeros
 from tlambda._types import real_dtype
 from tlambda.kernels._amp import Beliefs, Passing, Prior, pass_messages
-from tlambda.kernels._lanes import WIDEST, padded
+from tlambda.kernels._lanes import padded
 from tlambda.kernels._select import selection_scratch
-
-_MOST_COMPONENTS = 7
 
 
 def _prior(means: Any, variances: list[float]) -> Prior:
@@ -33,11 +31,12 @@ _STARTS = {
         (_prior(0.95 * np.exp(2j * np.pi * np.arange(6) / 6), [0.1] * 6), 500.0),
     ),
 }
+_MOST_COMPONENTS = {"f": 4, "c": 7}  # of those, with the zero
 
 
 def passing(case: Case) -> None:
     kind = "complex" if case.dictionary.dtype.kind == "c" else "real"
-    for prior, patience in _STARTS["nonneg" if case.terms.settings.nonneg else kind]:
+    for prior, patience in _STARTS["nonneg" if case.settings.nonneg else kind]:
         is_open = case.states["is_open"] & (case.states["budget"] > 0)
         case.among(is_open, functools.partial(_from_prior, prior=prior, patience=patience))
 
@@ -45,13 +44,13 @@ def passing(case: Case) -> None:
 def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     is_tight, limits, s = case.dictionary.is_tight, case.states["limit"], case.sparsities
     likely = case.continued() if is_tight else case.within(case.dictionary.whitened)
-    dictionary, terms = likely.dictionary, case.terms
+    dictionary, settings = likely.dictionary, case.settings
     likely.limit_to(np.clip(s + s // 4, 1, limits))
     likely.widen(width := case.most)
     beliefs = dictionary.scratch.get("beliefs", lambda: _beliefs(dictionary, width), width)
     prior = prior._replace(means=prior.means.astype(dictionary.dtype))
-    plan = Passing(prior, terms.settings.nonneg, not terms.fewest, patience, dictionary.rank)
-    pass_messages(dictionary.view(0), beliefs, likely.rows, plan, terms.watch.state)
+    plan = Passing(prior, settings.nonneg, not settings.fewest, patience, dictionary.rank)
+    pass_messages(dictionary.view(0), beliefs, likely.rows, plan)
 
     case.take_accounts(likely)
     entries = (*likely.rows[1:3], likely.states["count"]) if is_tight else likely.signals()
@@ -60,24 +59,21 @@ def _from_prior(case: Case, prior: Prior, patience: float) -> None:
     agrees = case.squared_distances(trial) < left_open
     case.offer(trial)
     # Two routes that agree have found the signal under the noise.
-    if terms.settings.effort != "thorough":
+    if settings.effort != "thorough":
         case.states["is_open"] &= ~agrees
 
 
 def _beliefs(dictionary: Dictionary, width: int) -> Beliefs:
-    narrow, length, count = dictionary.narrow_dtype, padded(dictionary.length), _MOST_COMPONENTS
-    real = real_dtype(narrow)
+    narrow, length = dictionary.narrow_dtype, padded(dictionary.length)
+    count, real = _MOST_COMPONENTS[narrow.kind], real_dtype(narrow)
     is_entry = aligned_zeros((length,), real)
     is_entry[: dictionary.length] = dictionary.live()
+    x, seen, estimate = aligned_zeros((3, length), narrow)
     return Beliefs(
         Prior(np.zeros(count), np.zeros(count, dictionary.dtype), np.zeros(count)),
-        aligned_zeros((length,), narrow),
-        aligned_zeros((length,), narrow),
-        aligned_zeros((length,), narrow),
+        *(x, seen, estimate),
         is_entry,
-        aligned_zeros((count, WIDEST), real),
-        aligned_zeros((2 * count, WIDEST), real),
-        aligned_zeros((count, WIDEST), narrow),
+        aligned_zeros((count, length), real),
         np.zeros((3, count), real),
         *selection_scratch(width),
     )

@@ -3,8 +3,6 @@
 import contextlib
 import functools
 import math
-import threading
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,11 +19,11 @@ from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
 from tlambda._recovery import cautions, guess
 from tlambda._recovery.batch_result import BatchResult
-from tlambda._recovery.job import Job, gaps, working_bytes
+from tlambda._recovery.job import Job, filled, working_bytes
 from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
-from tlambda._result import Status
 from tlambda._types import Array, DType
-from tlambda.kernels._rows import refill
+from tlambda.kernels._rows import tidy
+from tlambda.kernels._watch import this_thread
 
 _SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 20
 _SHORT_SIGNAL = 1 << 10  # Below this, a row's cost falls faster than its size.
@@ -46,51 +44,32 @@ class _ChunkSolver:
     total: int
     needs_gaps: bool  # If not, those that would take more work are NaN.
 
-    def __call__(
-        self,
-        b: Any,
-        demands: Demands,
-        ops: Sequence[Any] | None,
-        abandoned: threading.Event | None = None,
-    ) -> Columns:
+    def __call__(self, b: Any, demands: Demands, ops: Any, abandoned: Any = None) -> Columns:
+        this_thread.abandoned = abandoned
         is_fourier = all(isinstance(op, PartialFourier) for op in ops or [self.op])
         with contextlib.nullcontext() if is_fourier else one_blas_thread():
             if (op := self.op) is not None:
                 dictionary = Job.kept_by(op, self.settings, self.data_dtype).dictionary
                 dictionary.expect(self.total)
-                # A failed inner solve must not touch other rows.
-                if dictionary.has_atoms or len(b) == 0:
-                    return self._solve(op, b, demands, abandoned)
+                if dictionary.has_atoms or len(b) == 0:  # A failed inner solve ends only its row.
+                    return self._solve(op, b, demands)
             gathered = Gathered(len(b))
             for row in range(len(b)):
                 if ops is not None and (row == 0 or ops[row] is not ops[row - 1]):
                     op = _without_lasting_tables(ops[row])
                 one = np.asarray(b[row])[None], demands.among(slice(row, row + 1))
-                gathered.keep(range(row, row + 1), self._solve(op, *one, abandoned))
+                gathered.keep(range(row, row + 1), self._solve(op, *one))
             return gathered.columns
 
-    def _solve(self, op: Any, b: Array, demands: Demands, abandoned: Any) -> Columns:
+    def _solve(self, op: Any, b: Array, demands: Demands) -> Columns:
         job = Job.kept_by(op, self.settings, self.data_dtype)
-        indices, values, states = found = job.solve(b, demands, abandoned)
+        indices, values, states = found = job.solve(b, demands)
         columns = {name: states[name].copy() for name in _FIGURES}
         columns |= {"indices": indices, "values": values.astype(self.signal_dtype, copy=False)}
-        columns["gap"] = np.where(
-            states["is_exact"] | job.knows_gaps, states["distance"] * job.gap_gain, np.nan
-        )
-        if self.needs_gaps and (rows := _lacking_gaps(columns)).size:
-            columns["gap"][rows] = gaps(op, b[rows], indices[rows], values[rows])
+        gaps = states["distance"].copy()
+        columns["gap"] = filled(gaps, op, b, indices, values) if self.needs_gaps else gaps
         reasons = cautions.ambiguities(job.dictionary, self.settings.nonneg, demands.s, found)
         return columns | {"ambiguity": np.zeros(len(b), np.uint8) if reasons is None else reasons}
-
-
-def _lacking_gaps(columns: Columns) -> Array:
-    return np.flatnonzero(np.isnan(columns["gap"]) & (columns["status"] != Status.INVALID_INPUT))
-
-
-def _with_gaps(known: Array, rows: Array, *problems: Any) -> Array:
-    with one_blas_thread():
-        known[rows] = gaps(*problems)
-    return known
 
 
 def _without_lasting_tables(given: Any) -> Operator:
@@ -109,12 +88,9 @@ class RecoveryBatch(Batch):
         settings: Settings,
         workers: int | None,
         executor: Any,
-        *,
-        s: Any,
-        noise: Any = None,
-        misfit: Any = None,
         x0: Any = None,
         needs_gaps: bool = False,
+        **demands: Any,
     ) -> None:
         super().__init__(workers, executor)
         self._ops = list(op) if is_sequence_of_operators(op) else None
@@ -127,7 +103,7 @@ class RecoveryBatch(Batch):
             self._b, data_dtype, self.dtype = _checked_pairs(self._ops, b, first, settings)
         self.total, self.shape, self._first = len(self._b), first.signal_shape, first
         self._settings, self._data_dtype = settings, data_dtype
-        self._demands = Demands.checked(s, noise, misfit, self.total, stacklevel=3)
+        self._demands = Demands.checked(**demands, rows=self.total, stacklevel=3)
         if x0 is not None:
             start = guess.checked(x0, self.shape, self.dtype, self.total)
             self._demands = self._demands._replace(x0=start)
@@ -143,11 +119,11 @@ class RecoveryBatch(Batch):
 
         # The least width of the result: with an unknown s, only the answers tell the real one.
         s = self._demands.s
-        self.width = min(size, int(s.max(initial=0)) if isinstance(s, np.ndarray) else s or 0)
+        width = min(size, int(s.max(initial=0)) if isinstance(s, np.ndarray) else s or 0)
         local = min(self.workers, self.total) if executor is None else 0
-        needed = self.total * (self.width * (8 + self.dtype.itemsize) + _FIGURE_BYTES)
-        needed += local * working_bytes(first, self.width, self.dtype)
-        require_memory(needed, f"a batch of {self.total} problems with s={self.width}")
+        needed = self.total * (width * (8 + self.dtype.itemsize) + _FIGURE_BYTES)
+        needed += local * working_bytes(first, width, self.dtype)
+        require_memory(needed, f"a batch of {self.total} problems with s={width}")
 
     def read(self, rows: range) -> tuple[Any, Demands, list[Any] | None]:
         chosen = slice(rows.start, rows.stop)
@@ -163,12 +139,10 @@ class RecoveryBatch(Batch):
 
     def gaps(self, columns: Columns) -> Any:
         """Those of the result, or a function that finds them."""
-        if not (self._defers_gaps and (rows := _lacking_gaps(columns)).size):
+        if not (self._defers_gaps and np.isnan(columns["gap"]).any()):
             return columns["gap"]
-        held = (
-            part.take(rows, axis=0) for part in (self._b, columns["indices"], columns["values"])
-        )
-        return functools.partial(_with_gaps, columns["gap"], rows, self._first._bare(), *held)
+        held = map(np.copy, (self._b, columns["indices"], columns["values"]))
+        return functools.partial(filled, columns["gap"], self._first._bare(), *held)
 
     def prepare(self) -> None:
         if self._ops is None:
@@ -178,21 +152,12 @@ class RecoveryBatch(Batch):
         """Gathering costs as much as a hundred small rows, so a single chunk is spared it."""
         is_local = not progress and self.executor is None and self._ops is None
         if is_local and 0 < self.total <= self.chunk_rows and self._dictionary(0).has_atoms:
-            return self.solver(*self.read(range(self.total)))
+            return self.finish(self.solver(*self.read(range(self.total))))
         return super().collect(progress)
 
     def finish(self, columns: Columns) -> Columns:
-        """Chunks of different widths were padded with index 0, but a row's must be distinct."""
-        if self.total == 0:
-            return columns | {
-                name: columns[name].reshape(0, self.width) for name in ("indices", "values")
-            }
-        if self._demands.s is not None and not isinstance(self._demands.s, np.ndarray):
-            return columns
-        indices, dtype = columns["indices"], columns["values"].dtype
-        values = columns["values"].astype(np.promote_types(dtype, float), copy=False)
-        refill(indices, values)
-        return columns | {"values": values.astype(dtype, copy=False)}
+        tidy(columns["indices"], columns["values"])
+        return columns
 
     def warn_about(self, columns: Columns, stacklevel: int) -> None:
         super().warn_about(columns, stacklevel + 1)

@@ -48,17 +48,17 @@ def start(case: Case, x0: tuple[Array, ...]) -> None:
     dictionary, states = case.dictionary, case.states
     case.widen(int((x0[0][:, 1] - x0[0][:, 0]).max(initial=0)))
     units = dictionary.factors, *dictionary.layout
-    take_guesses(x0, units, case.terms.settings.nonneg, case.rows)
+    take_guesses(x0, units, case.settings.nonneg, case.rows)
     case.among(states["count"] > 0, _from_entries)
 
 
 def _from_entries(case: Case) -> None:
-    states, terms = case.states, case.terms
+    states, settings = case.states, case.settings
     case.keep_largest()
     guessed = [array.copy() for array in case.rows[1:]]
     if suits.greedy_starts(case):
         greedy.pursuit(case, 0)
-    elif terms.fewest:
+    elif settings.fewest:
         limits = states["limit"].copy()
         case.limit_to(states["count"])
         quick.rounds(case, is_close=False)
@@ -66,11 +66,11 @@ def _from_entries(case: Case) -> None:
         quick.trim(case)
     else:
         quick.rounds(case, is_close=False)
-    if terms.settings.effort == "thorough" or not np.count_nonzero(states["is_open"]):
+    if settings.effort == "thorough" or not np.count_nonzero(states["is_open"]):
         return
     states["is_open"] &= ~states["feasible"]
     # With no bound on the noise, a good fit must also bear the guess out.
     if np.count_nonzero(is_good := (states["goal"] == 0) & suits.is_convincing(case)):
-        given = Case(case.dictionary, terms, Rows(case.rows.c, *guessed), case.most)
+        given = Case(case.dictionary, settings, Rows(case.rows.c, *guessed), case.most)
         is_near = case.squared_distances(given) < (_NEAR * states["magnitude"]) ** 2
         states["is_open"] &= ~(is_good & is_near)

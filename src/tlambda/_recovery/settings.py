@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     effort: str
     rtol: float  # 0 for the precision's default
     max_iter: int
+    fewest: bool = False  # A row's limit is not s, but where the search for the smallest s ends.
 
     @classmethod
     def checked(
@@ -29,9 +30,7 @@ class Settings(NamedTuple):
             _checks.flag("nonneg", nonneg),
             _checks.choice("effort", effort, EFFORTS),
             0.0 if rtol is None else _checks.number("rtol", rtol, 0.0, 1.0, "()"),
-            max_iter
-            if max_iter is MOST_ROUNDS
-            else min(_checks.integer("max_iter", max_iter, 1), 2**62),
+            min(_checks.integer("max_iter", max_iter, 1), 2**62),
         )
 
     def signal_dtype(self, op: Operator, data: DType) -> DType:
@@ -48,7 +47,9 @@ class Demands(NamedTuple):
     x0: tuple[Array, ...] | None = None  # each row's span of the others: flat indices, and values
 
     @classmethod
-    def checked(cls, s: Any, noise: Any, misfit: Any, rows: int | None, stacklevel: int) -> Self:
+    def checked(
+        cls, s: Any, noise: Any = None, misfit: Any = None, *, rows: int | None, stacklevel: int
+    ) -> Self:
         """`rows` is None for a single problem."""
         if noise is not None and misfit is not None:
             raise ValueError(

@@ -1,6 +1,7 @@
 """`recover`: the sparse signal that fits one vector of measurements."""
 
 import functools
+import math
 import operator
 from typing import Any
 
@@ -11,7 +12,7 @@ from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
 from tlambda._operators.matrix import as_operator
 from tlambda._recovery import cautions, guess
-from tlambda._recovery.job import Found, Job, gaps
+from tlambda._recovery.job import Found, Job, filled
 from tlambda._recovery.quick import USUAL_STEP
 from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._result import Result, Status
@@ -20,7 +21,7 @@ from tlambda.kernels._rows import STATE
 
 _POOR_FIT = 0.05
 _STATUSES = {status.value: status for status in Status}
-_FIELDS = "status iterations change distance residual feasible is_exact took_usual_step"
+_FIELDS = "status iterations change distance residual feasible took_usual_step"
 _FIGURES = operator.itemgetter(*map((STATE.names or ()).index, _FIELDS.split()))
 
 
@@ -101,14 +102,14 @@ def recover(
         no feasible or convincing fit, the usual search follows.
     """
     settings = Settings.checked(nonneg, effort, rtol, max_iter)
-    demands = Demands.checked(s, noise, misfit, None, stacklevel=2)
+    demands = Demands.checked(s, noise, misfit, rows=None, stacklevel=2)
     op = as_operator(op, for_one_call=True)
     data = op._checked_data(b)
     job = Job.kept_by(op, settings, data.dtype)
     if x0 is not None:
         demands = demands._replace(x0=guess.checked(x0, op.signal_shape, job.dtype, None))
     found = job.solve(data[None], demands)
-    result = _result(op, data, job, found)
+    result = _result(op, data, found)
     if result.feasible:
         reasons = cautions.ambiguities(job.dictionary, settings.nonneg, demands.s, found)
         if reasons is not None:
@@ -118,14 +119,13 @@ def recover(
     return result
 
 
-def _result(op: Operator, b: Array, job: Job, found: Found) -> RecoveryResult:
+def _result(op: Operator, b: Array, found: Found) -> RecoveryResult:
     """What a caller may never ask for is left to functions, which keep none of the tables alive."""
-    status, iterations, change, distance, residual, feasible, is_exact, took_usual_step = _FIGURES(
+    status, iterations, change, gap, residual, feasible, took_usual_step = _FIGURES(
         found.states.item()
     )
     signal = iterate = functools.partial(_dense, op._shape, found.indices, found.values)
-    gap: Any = distance * job.gap_gain
-    if not (is_exact or job.knows_gaps):
+    if math.isnan(gap):
         gap = functools.partial(_gap, op._bare(), b.copy(), found)
         gap = gap() if op._may_change else gap
     if isinstance(op, PartialFourier) and took_usual_step and residual > 1e-12:
@@ -143,12 +143,12 @@ def _result(op: Operator, b: Array, job: Job, found: Found) -> RecoveryResult:
 
 
 def _gap(op: Operator, b: Array, found: Found) -> float:
-    return float(gaps(op, b[None], found.indices, found.values)[0])
+    return float(filled(np.array([np.nan]), op, b[None], found.indices, found.values)[0])
 
 
 def _dense(shape: tuple[int, ...], indices: Array, values: Array) -> Array:
     x = np.zeros(shape, values.dtype)
-    x.put(indices, values)
+    x.put(indices[0, ::-1], values[0, ::-1])  # Zeros come last, and have index 0.
     return x
 
 

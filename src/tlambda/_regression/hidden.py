@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tlambda._operators.dictionary import EVEN
 from tlambda._operators.matrix import Matrix
 from tlambda._recovery.job import Job
 from tlambda._recovery.settings import Demands, Settings
@@ -32,18 +33,9 @@ def is_plausible(design: Design, at: Array, misfits: Array) -> bool:
 
 def recovered(design: Design, samples: Array, settings: Settings, demands: Demands) -> list[Array]:
     """The features that `recover` chooses for each row of samples."""
-    # Dependent rows would cost a singular value decomposition.
-    op = Matrix(_without_the_mean(design, design.matrix) * design.factors)
-    job = Job(op, settings, np.dtype(float))
-    # A sample near the mean must not count for more.
-    job.dictionary.row_weights = None
-    found = job.solve(_without_the_mean(design, samples.T).T, demands)
-    rows = zip(found.indices, found.values, strict=True)
-    return [at[x != 0] for at, x in rows]
-
-
-def _without_the_mean(design: Design, columns: Array) -> Array:
-    """Centred columns, reflected so that their first row vanishes and can be left out."""
-    if not design.is_centred:
-        return columns
-    return columns[1:] - np.outer(design.roots[1:], columns[0] / (1 + design.roots[0]))
+    # Centred rows are dependent, which would cost a singular value decomposition.
+    kept = np.arange(design.roots.size) != (np.argmax(design.roots) if design.is_centred else -1)
+    job = Job(Matrix(design.matrix[kept] * design.factors), settings, np.dtype(float))
+    job.dictionary.row_weights = EVEN  # A sample near the mean must not count for more.
+    indices, values, _ = job.solve(samples[:, kept], demands)
+    return [at[x != 0] for at, x in zip(indices, values, strict=True)]

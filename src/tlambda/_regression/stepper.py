@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tlambda._machine import require_memory
-from tlambda._operators.dictionary import REAL, gram_from
+from tlambda._operators.dictionary import REAL
 from tlambda._regression.design import Design
 from tlambda._types import Array
-from tlambda.kernels._basis import FREE, Atoms, Basis, new_basis
+from tlambda.kernels._basis import FREE, Basis, new_atoms, new_basis
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._stepwise import Rules
 from tlambda.kernels._subsets import advance, try_all
-from tlambda.kernels._watch import Watch
 
 NO_FEATURES, _NOTHING = np.empty(0, np.int64), np.empty(0)
 NO_GOAL = -np.inf
@@ -45,14 +44,12 @@ class Stepper:
         self.design, n, slots = design, design.size, most + 1
         require_memory(8 * slots * (2 * n + slots), f"choosing {most} of {n} features")
         self._basis = basis = new_basis(slots, padded(n), REAL)
-        self._now, self._z, self._watch = basis.fit[0], np.zeros(padded(n)), Watch()
-        self._now["slots"], self._now["energy"] = slots, 1.0
+        self._now, self._z = basis.fit[0], np.zeros(padded(n))
+        self._now["energy"] = 1.0
         self._rows = functools.lru_cache(2 * slots + 16)(design.gram_row)
         self._fetch = functools.partial(_fetch, self._rows, basis)
         self._confirm = functools.partial(_confirm, design, basis)
-        energies, errors = np.full((2, padded(n)), np.inf)
-        energies[:n][design.factors > 0], errors[:n] = 1.0, design.errors
-        self._atoms = Atoms(gram_from(REAL, fetch=id(self._fetch)), energies, errors)
+        self._atoms = new_atoms(REAL, design.factors > 0, design.errors, fetch=id(self._fetch))
         self._expected, self._is_fresh = expected, False
         self._rules = Rules(
             nonneg=positive,
@@ -74,16 +71,15 @@ class Stepper:
         # In its own rows: one matrix product is far faster than many, but has to be written out.
         cost = n / 3 if self.design.is_sparse else n * min(1 / 24 + 15 / m, 1 / 3)
         if rows_needed >= cost and n * n <= max(_LARGEST_GRAM, self.design.matrix.size):
-            self._atoms = self._atoms._replace(gram=gram_from(REAL, table=self.design.gram))
+            self._atoms = self._atoms._replace(table=self.design.gram)
 
     def _advance(
         self, limit: int, enough: float, seed: Array, emphasis: Array, sweeps: float = 0.0
     ) -> None:
-        if not len(self._atoms.gram.table):
+        if not len(self._atoms.table):
             self._take_gram_if_it_pays(max(self._expected, self._rows.cache_info().misses))
         z, self._is_fresh = self._z if self._is_fresh else _NOTHING, False
-        how = limit, enough, emphasis, sweeps, self._rules, self._watch.state
-        advance(self._atoms, self._basis, z, seed, *how)
+        advance(self._atoms, self._basis, z, seed, limit, enough, emphasis, sweeps, self._rules)
         self._now["slack"] = _DRIFT * (1 + self._now["squares"])
 
     def start(self, target: Target) -> None:
@@ -113,8 +109,8 @@ class Stepper:
     def best_subset(self, limit: int) -> Fit:
         """For the same target, by trying all."""
         self._take_gram_if_it_pays(self.design.size)
-        best, how = np.empty(limit, np.int64), (self._rules, self._watch.state)
-        count = try_all(self._atoms, self._basis, self._z, self.design.size, best, *how)
+        best = np.empty(limit, np.int64)
+        count = try_all(self._atoms, self._basis, self._z, self.design.size, best, self._rules)
         self._is_fresh = True
         self._advance(count, np.inf, best[:count], _NOTHING)
         return self.fit()

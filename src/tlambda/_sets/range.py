@@ -5,21 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from tlambda import _scaling
 from tlambda._lapack import prepared
 from tlambda._operators.base import Operator
-from tlambda._operators.frame import InnerSolveError
+from tlambda._operators.iterative_frame import solved
 from tlambda._operators.masked_fourier import MaskedFourier
 from tlambda._operators.matrix import Matrix, as_operator
 from tlambda._sets.base import Set, real_points
 from tlambda._sets.binding import from_python
 from tlambda._sets.masked_range import bind_masked_range
-from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, default_rtol, real_dtype
+from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._matrices import by_two_products
 
 _MOST_CELLS_MADE_DENSE = 1 << 19  # An SVD of that takes about a second.
-_MOST_INNER_STEPS = 5000
 
 
 class Range(Set):
@@ -96,6 +94,7 @@ class _OverTheReals:
         self._points = np.promote_types(dtype, float)
         self._signals = np.dtype(float) if op.real else self._points
         self.size = math.prod(op.signal_shape) * (2 if self._signals.kind == "c" else 1)
+        self.shape = op.n_measurements * (2 if self._points.kind == "c" else 1), self.size
 
     def forward(self, x: Array) -> Array:
         signal = np.ascontiguousarray(x).view(self._signals).reshape(self._op.signal_shape)
@@ -106,25 +105,5 @@ class _OverTheReals:
         return as_reals(signal.astype(self._signals).reshape(-1))
 
     def project(self, point: Array, out: Array) -> None:
-        from scipy.sparse.linalg import LinearOperator, lsqr
-
-        scale = _scaling.power_of_two(point)
-        b = as_reals(point.astype(self._points) / scale)
-        system = LinearOperator((b.size, self.size), self.forward, self.adjoint, dtype=float)
-        tolerance = np.finfo(self._precision).eps
-        with np.errstate(all="ignore"):
-            x, reason, steps, _, _, norm, *_ = lsqr(
-                system, b, atol=tolerance, btol=tolerance, conlim=0, iter_lim=_MOST_INNER_STEPS
-            )
-            nearest = self.forward(x)
-            # LSQR trusts its recurrences. A wrong adjoint leaves a remainder that is not normal.
-            allowed = 100 * default_rtol(self._precision) * np.linalg.norm(b)
-            slope, skew = np.linalg.norm(self.adjoint(b - nearest)), (b - nearest) @ nearest
-        if reason == 7 or not (
-            slope <= norm * allowed and abs(skew) <= np.linalg.norm(b) * allowed
-        ):
-            raise InnerSolveError(
-                f"LSQR could not project onto the range of op in {steps} steps: it is too "
-                "ill-conditioned, or its adjoint is wrong"
-            )
-        out[...] = scale * nearest.view(self._points)
+        x, _ = solved(self, as_reals(point.astype(self._points)), self._precision)
+        out[...] = self.forward(x).view(self._points)

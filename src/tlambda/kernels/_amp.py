@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
+from tlambda.kernels._fit import copy
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._lanes import at_least, load, power, store, total, width, zeros
 from tlambda.kernels._rows import Rows, spend
 from tlambda.kernels._scalars import inner, is_complex, squared_norm
 from tlambda.kernels._select import MODULUS, select
+from tlambda.kernels._spectrum import clear
 from tlambda.kernels._view import DENSE, FORWARD, NARROW, WHOLE_ADJOINT, View, ask, subtract_from
 
 _DAMPING, _MOST_FEEDBACK = 0.85, 0.95
@@ -22,6 +24,7 @@ _DAMPING, _MOST_FEEDBACK = 0.85, 0.95
 _COOLING, _COLDEST = 0.003, 0.72
 _FOUND = 1e-7  # The misfit has fallen by this factor.
 _NEW_LOW = 0.97  # of the misfit, against the last
+_LEAST_PATIENCE, _LONGEST_RUN = 8.0, 4  # in steps, and in patiences
 _NOISE_LEARNING_RATE = 0.3
 _USED_OF_AN_UNKNOWN_S = 0.7  # the share of its bound that the prior starts with
 
@@ -50,9 +53,7 @@ class Beliefs(NamedTuple):
     seen: Array  # the projection's output
     estimate: Array
     is_entry: Array  # 1, and 0 in the padding
-    odds: Array  # one row of lanes a component
-    sums: Array  # likewise, of the weights and of the weighted squared deviations
-    drifts: Array  # and of the weighted deviations
+    odds: Array  # for each component, the chance that it drew each entry
     terms: Array  # for each component: its log-likelihood at the mean, 1/(2·variance), its gain
     found: Array
     keys: Array
@@ -72,48 +73,39 @@ def _start(beliefs: Beliefs, start: Prior, share: float, amplitude: float, nonne
 
 
 @helper
+def _exp(t: Any) -> Any:
+    """As (1 + u + u²/2)³² with u = t/32, which is good to 1% where it matters; zero far below."""
+    u = at_least(t, -30.0) * (1 / 32)
+    value = 1 + u * (1 + 0.5 * u)
+    for _ in range(5):
+        value = value * value
+    return at_least(value - 1e-9, 0.0)
+
+
+@helper
 def _clean(beliefs: Beliefs, tau: float, components: int, least: float) -> float:
-    """Write the posterior means, gather what EM needs, and return the total posterior variance."""
-    prior, terms, odds, sums, drifts = (
-        beliefs.prior,
-        beliefs.terms,
-        beliefs.odds,
-        beliefs.sums,
-        beliefs.drifts,
-    )
-    half, step = 1.0 if is_complex(beliefs.x) else 0.5, width(odds)
+    """Write the posterior means and the odds, and return the total posterior variance."""
+    prior, terms, odds, length = beliefs.prior, beliefs.terms, beliefs.odds, beliefs.x.size
+    half, doubt = 1.0 if is_complex(beliefs.x) else 0.5, zeros(odds)
     for k in range(components):
         spread = prior.variances[k] + tau
         terms[0, k] = np.log(prior.shares[k]) - half * np.log(spread)
         terms[1, k], terms[2, k] = half / spread, prior.variances[k] / spread
-        store(sums, 2 * k * step, zeros(sums))
-        store(sums, (2 * k + 1) * step, zeros(sums))
-        store(drifts, k * step, zeros(drifts))
-    doubt = zeros(odds)
-    for block in range(0, beliefs.x.size, step):
+    for block in range(0, length, width(odds)):
         seen, top, whole = load(beliefs.seen, block), zeros(odds) - np.inf, zeros(odds)
         for k in range(components):
-            likelihood = terms[0, k] - power(seen - prior.means[k]) * terms[1, k]
-            store(odds, k * step, likelihood)
-            top = at_least(likelihood, top)
+            top = at_least(terms[0, k] - power(seen - prior.means[k]) * terms[1, k], top)
         for k in range(components):
-            # exp(t) as (1 + u + u²/2)³², with u = t/32, which is good to 1% where it matters.
-            u = at_least(load(odds, k * step) - top, -30.0) * (1 / 32)
-            weight = 1 + u * (1 + 0.5 * u)
-            for _ in range(5):
-                weight = weight * weight
-            weight = at_least(weight - 1e-9, 0.0)
-            store(odds, k * step, weight)
+            weight = _exp(terms[0, k] - power(seen - prior.means[k]) * terms[1, k] - top)
+            store(odds, k * length + block, weight)
             whole += weight
-        share, mean, second = load(beliefs.is_entry, block) / whole, zeros(drifts), zeros(odds)
+        share, mean, second = load(beliefs.is_entry, block) / whole, zeros(beliefs.x), zeros(odds)
         for k in range(components):
-            weight, away = load(odds, k * step) * share, seen - prior.means[k]
-            value = away * terms[2, k] + prior.means[k]
+            weight = load(odds, k * length + block) * share
+            store(odds, k * length + block, weight)
+            value = (seen - prior.means[k]) * terms[2, k] + prior.means[k]
             mean += value * weight
             second += (power(value) + terms[2, k] * tau) * weight
-            store(sums, 2 * k * step, load(sums, 2 * k * step) + weight)
-            store(sums, (2 * k + 1) * step, load(sums, (2 * k + 1) * step) + power(away) * weight)
-            store(drifts, k * step, load(drifts, k * step) + away * weight)
         doubt += at_least(second - power(mean), 0.0)
         store(beliefs.estimate, block, at_least(mean, least))
     return total(doubt)
@@ -122,26 +114,22 @@ def _clean(beliefs: Beliefs, tau: float, components: int, least: float) -> float
 @helper
 def _learn(beliefs: Beliefs, tau: float, components: int, n: float, most: float) -> None:
     """One EM update, with at most a share `most` of non-zeros."""
-    prior, step, used = beliefs.prior, width(beliefs.sums), 0.0
+    prior, odds, seen, used = beliefs.prior, beliefs.odds, beliefs.seen, 0.0
     for k in range(1, components):
-        weight, gain = total(load(beliefs.sums, 2 * k * step)) + 1e-6, beliefs.terms[2, k]
-        drift = total(load(beliefs.drifts, k * step)) / weight
-        scatter = total(load(beliefs.sums, (2 * k + 1) * step)) / weight - inner(drift, drift)
+        weights, drifts, squares = zeros(odds), zeros(seen), zeros(odds)
+        for block in range(0, seen.size, width(odds)):
+            chance, away = load(odds, k * seen.size + block), load(seen, block) - prior.means[k]
+            weights, drifts = weights + chance, drifts + away * chance
+            squares += power(away) * chance
+        weight, gain = total(weights) + 1e-6, beliefs.terms[2, k]
+        drift = total(drifts) / weight
+        scatter = max(total(squares) / weight - inner(drift, drift), 0.0)
         prior.means[k] += gain * drift
-        prior.variances[k] = gain * tau + gain * gain * max(scatter, 0.0)
-        prior.shares[k] = weight / n
+        prior.variances[k], prior.shares[k] = gain * tau + gain * gain * scatter, weight / n
         used += weight / n
     for k in range(1, components):
         prior.shares[k] *= min(1.0, most / used)
     prior.shares[0] = 1 - min(used, most)
-
-
-@helper
-def _project(view: View, beliefs: Beliefs) -> None:
-    """From the remainder c − Ax in the view's samples."""
-    ask(view, NARROW, WHOLE_ADJOINT, 0)
-    for i in range(view.signal.size):
-        beliefs.seen[i] = beliefs.x[i] + view.signal[i]
 
 
 @helper
@@ -151,25 +139,24 @@ def _reflect(view: View, beliefs: Beliefs, feedback: float, c: Array) -> float:
     for block in range(0, x.size, width(x)):
         fresh = load(beliefs.estimate, block) - load(beliefs.seen, block) * feedback
         store(x, block, fresh * gain + load(x, block) * (1 - _DAMPING))
-    for i in range(view.signal.size):
-        view.signal[i] = x[i]
+    copy(x, view.signal.size, view.signal)
     ask(view, NARROW, FORWARD, DENSE)
     return subtract_from(c, view.samples)
 
 
 @helper
-def _run(view: View, beliefs: Beliefs, c: Array, state: Any, plan: Passing, watch: Array) -> None:
+def _run(view: View, beliefs: Beliefs, c: Array, state: Any, plan: Passing) -> None:
     m, n = plan.rank, squared_norm(beliefs.is_entry, beliefs.is_entry.size)
     components, most = plan.start.shares.size, min(state.limit / n, 0.9)
-    patience = max(plan.patience * (state.limit / m) ** 2, 8.0)
-    for block in range(0, beliefs.x.size, width(beliefs.x)):
-        store(beliefs.x, block, zeros(beliefs.x))
-    for i in range(c.size):
-        view.samples[i] = c[i]
+    patience = max(plan.patience * (state.limit / m) ** 2, _LEAST_PATIENCE)
+    clear(beliefs.x)
+    copy(c, c.size, view.samples)
     first = lowest = error = expected = squared_norm(c, c.size) / n  # of an entry, squared
-    noise, steps, waited = 0.0, 0, 0
+    noise, steps, waited, request = 0.0, 0, 0, view.request[0]
     while True:
-        _project(view, beliefs)
+        ask(view, NARROW, WHOLE_ADJOINT, 0)  # of the remainder c − Ax
+        for i in range(view.signal.size):
+            beliefs.seen[i] = beliefs.x[i] + view.signal[i]
         if steps == 0:
             used = most if plan.knows_s else _USED_OF_AN_UNKNOWN_S * most
             _start(beliefs, plan.start, used, np.sqrt(error / used), plan.nonneg)
@@ -180,8 +167,8 @@ def _run(view: View, beliefs: Beliefs, c: Array, state: Any, plan: Passing, watc
         doubt = _clean(beliefs, tau, components, 0.0 if plan.nonneg else -np.inf) / n
         _learn(beliefs, tau, components, n, most)
         steps += 1
-        has_ended = steps >= 4 * patience or waited >= patience or not error > _FOUND * first
-        if spend(state, watch, 2 * view.request[0].work) or has_ended:
+        is_tired = steps >= _LONGEST_RUN * patience or waited >= patience
+        if spend(state, request, 2 * request.work) or is_tired or not error > _FOUND * first:
             break
         feedback = min(doubt / tau, _MOST_FEEDBACK)
         expected, error = tau * feedback / (1 - feedback), _reflect(view, beliefs, feedback, c) / n
@@ -191,12 +178,12 @@ def _run(view: View, beliefs: Beliefs, c: Array, state: Any, plan: Passing, watc
 
 
 @kernel
-def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing, watch: Array) -> None:
+def pass_messages(view: View, beliefs: Beliefs, rows: Rows, plan: Passing) -> None:
     """List each row's largest estimates, as many as there is room for."""
     found, estimate, room = beliefs.found, beliefs.estimate, rows.at.shape[1]
     for row in range(rows.states.size):
         state = rows.states[row]
-        _run(view, beliefs, rows.c[row], state, plan, watch)
+        _run(view, beliefs, rows.c[row], state, plan)
         state.count = select(estimate, room, MODULUS, 0.0, found, beliefs.keys)[0]
         for k in range(state.count):
             rows.at[row, k], rows.values[row, k] = found[k], estimate[found[k]]

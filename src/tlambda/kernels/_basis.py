@@ -11,7 +11,9 @@ import numpy as np
 
 from tlambda._scratch import aligned_zeros
 from tlambda._types import Array, DType, real_dtype
-from tlambda.kernels._gram import Gram, gram_row
+from tlambda.kernels._address import call_python
+from tlambda.kernels._columns import dot_all
+from tlambda.kernels._gram import Spread, spread_row
 from tlambda.kernels._jit import helper
 from tlambda.kernels._lanes import (
     at_least,
@@ -25,8 +27,10 @@ from tlambda.kernels._lanes import (
     zeros,
 )
 from tlambda.kernels._scalars import inner, narrowed
+from tlambda.kernels._watch import WATCH, watched
 
 FREE = -1
+ERROR = 16  # times the precision's eps: the `Atoms.errors` of an exactly known atom
 
 FIT = np.dtype(
     [
@@ -37,23 +41,26 @@ FIT = np.dtype(
         ("squares", np.float64),  # ‖x‖²
         ("error", np.float64),  # the sum of the basis vectors' squared rounding errors
         ("count", np.int64),
-        ("slots", np.int64),  # that may be filled
         ("newest", np.int64),  # the slot filled last
         ("proposed", np.int64),  # the atom
         ("random", np.int64),
         ("is_spanned", np.bool_),  # That atom is, by the word of `Rules.confirm`.
         ("is_doubtful", np.bool_),  # Rounding may have decided a choice.
+        *WATCH,
     ],
     align=True,
 )
 
 
 class Atoms(NamedTuple):
-    """Of about unit norm."""
+    """Of about unit norm. Rows of A*A come from the first of the last four that is not empty."""
 
-    gram: Gram
     energies: Array  # their squared norms; infinite for padding, which then never scores
     errors: Array  # the squared norms of their rounding errors
+    table: Array
+    columns: Array
+    spread: Spread
+    fetch: int  # the `id` of a Python function that writes a row to `Basis.source`
 
 
 class Basis(NamedTuple):
@@ -74,6 +81,15 @@ class Basis(NamedTuple):
     first: Array  # the first basis vector that involves it
 
 
+def new_atoms(dtype: DType, energies: Array, errors: Array | None = None, **source: Any) -> Atoms:
+    """An energy of 0 stands for no atom. Without `errors` they are exactly known."""
+    held = np.full((2, padded(energies.size)), np.inf, real_dtype(dtype))
+    none = np.empty((0, 0), dtype)
+    np.copyto(held[0, : energies.size], energies, where=energies > 0)
+    held[1, : energies.size] = ERROR * np.finfo(held.dtype).eps / 2 if errors is None else errors
+    return Atoms(held[0], held[1], none, none, Spread(none.ravel()), 0)._replace(**source)
+
+
 def new_basis(slots: int, length: int, dtype: DType) -> Basis:
     """For up to `slots` of `length` atoms."""
     room, real = padded(slots), real_dtype(dtype)
@@ -82,11 +98,11 @@ def new_basis(slots: int, length: int, dtype: DType) -> Basis:
     short = aligned_zeros((8, room), dtype)
     short[1, 0] = 1
     return Basis(
-        np.zeros(1, FIT),
+        watched(FIT),
         aligned_zeros((slots, room + length), dtype),
         *(c, d[:length], scores, source),
         *(short[:2].reshape(-1), short[2], short[3], short[4].view(real)[:room], short[5:]),
-        *np.zeros((2, room), np.int64),
+        *np.zeros((2, slots), np.int64),
     )
 
 
@@ -99,7 +115,7 @@ def clear(atoms: Atoms, basis: Basis, z: Array) -> None:
         store(basis.d, block, load(atoms.energies, block))
     for block in range(0, basis.x.size, width(z)):
         store(basis.x, block, zeros(z))
-    for slot in range(now.slots):
+    for slot in range(basis.at.size):
         basis.at[slot] = FREE
     now.misfit, now.squares, now.error, now.count, now.newest = now.energy, 0.0, 0.0, 0, FREE
 
@@ -134,15 +150,25 @@ def propose(atoms: Atoms, basis: Basis, j: int) -> tuple[int, float, float, floa
 
 
 @helper
+def _write_source(atoms: Atoms, j: int, source: Array) -> None:
+    if atoms.columns.shape[0] > 0:
+        dot_all(atoms.columns, atoms.columns[j], source)
+    elif atoms.spread.psf.size > 0:
+        spread_row(atoms.spread, j, source)
+    else:
+        call_python(atoms.fetch, j, j)
+
+
+@helper
 def accept(atoms: Atoms, basis: Basis, slot: int) -> None:
     """Finish what `propose` started."""
     rows, weights, slots, pitch = basis.rows, basis.weights[0], basis.x.size, basis.rows.shape[1]
-    now, table = basis.fit[0], atoms.gram.table
+    now, table = basis.fit[0], atoms.table
     j, count = now.proposed, now.count
     scale, y = narrowed(basis.d, 1) / np.sqrt(basis.d[j]), basis.y[count]
     source = table[j] if table.shape[0] > 0 else basis.source
     if table.shape[0] == 0:
-        gram_row(atoms.gram, j, source)
+        _write_source(atoms, j, source)
     for block in range(0, slots, width(rows)):
         store(basis.x, block, load(basis.x, block) + load(rows, count * pitch + block) * y)
     for block in range(0, basis.c.size, width(rows)):
@@ -183,7 +209,7 @@ def remove(basis: Basis, slot: int) -> None:
             store(basis.d, block - slots, load(basis.d, block - slots) + power(carried))
     for k in range(count):
         rows[k, slot] = 0
-    for other in range(now.slots):
+    for other in range(basis.at.size):
         basis.first[other] -= basis.first[other] > first
     basis.d[basis.at[slot]], basis.at[slot], basis.x[slot] = 1 / energy, FREE, 0
     now.count, now.misfit = count - 1, now.misfit + inner(y, y)
@@ -198,7 +224,7 @@ def cheapest(basis: Basis) -> tuple[int, float]:
         for k in range(basis.fit[0].count):
             spread += power(load(rows, k * rows.shape[1] + block))
         store(costs, block, power(load(basis.x, block)) / (spread + 1e-30))
-    for slot in range(basis.fit[0].slots):
+    for slot in range(basis.at.size):
         if basis.at[slot] != FREE and not costs[slot] >= least:
             found, least = slot, np.float64(costs[slot])
     return found, least
@@ -208,7 +234,7 @@ def cheapest(basis: Basis) -> tuple[int, float]:
 def list_atoms(basis: Basis, out: Array) -> int:
     """In the order of their slots. Returns how many there are."""
     count = 0
-    for slot in range(basis.fit[0].slots):
+    for slot in range(basis.at.size):
         if basis.at[slot] != FREE:
             out[count] = basis.at[slot]
             count += 1

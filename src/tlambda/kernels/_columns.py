@@ -1,6 +1,6 @@
 """Products with a dense matrix that is stored one column a row."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -8,20 +8,15 @@ from tlambda._scratch import aligned_zeros
 from tlambda._types import Array
 from tlambda.kernels._address import addressable
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._lanes import WIDEST, conjugate, load, power, store, total, width, zeros
+from tlambda.kernels._lanes import WIDEST, load, power, store, total, width, zeros
 from tlambda.kernels._rows import normalise
 from tlambda.kernels._scalars import narrowed
 from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
 
 
-class Survey(NamedTuple):
-    factors: Array  # what each column was multiplied by: 0 for zeros, NaN if it is not finite
-    fingerprints: Array  # their products with a probe
-    energies: Array  # of the rows
-
-
 @helper
-def _combine(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
+def combine_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
+    """out = Σₖ values[k]·columns[at[k]]."""
     for i in range(out.size):
         out[i] = 0
     # Two columns a pass: the loop is bound by its loads and stores of `out`.
@@ -31,12 +26,6 @@ def _combine(columns: Array, at: Array, values: Array, count: int, out: Array) -
         of_p, of_q = narrowed(out, values[k]), narrowed(out, values[second] * (second - k))
         for i in range(p.size):
             out[i] += of_p * p[i] + of_q * q[i]
-
-
-@kernel
-def combine_columns(columns: Array, at: Array, values: Array, count: int, out: Array) -> None:
-    """out = Σₖ values[k]·columns[at[k]]."""
-    _combine(columns, at, values, count, out)
 
 
 @helper
@@ -55,15 +44,6 @@ def dot_all(columns: Array, vector: Array, out: Array) -> None:
 
 
 @helper
-def padded_dot(columns: Array, j: int, vector: Array) -> Any:
-    """`dot` with column j, for lengths that are whole lanes."""
-    sums = zeros(vector)
-    for block in range(0, vector.size, width(vector)):
-        sums += conjugate(load(columns, j * vector.size + block)) * load(vector, block)
-    return total(sums)
-
-
-@helper
 def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r: Array) -> float:
     """r = c − Σₖ values[k]·columns[at[k]], for lengths that are whole lanes. Returns ‖r‖²."""
     squares = power(zeros(r))
@@ -79,7 +59,7 @@ def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r:
 def in_panels(columns: Array) -> Array:
     """The conjugate of the columns: those of one vector's lanes together, a measurement a row."""
     lanes = WIDEST * 4 // columns.real.itemsize
-    grouped = columns.reshape(-1, lanes, columns.shape[1]).swapaxes(1, 2)
+    grouped = columns.reshape(len(columns) // lanes, lanes, columns.shape[1]).swapaxes(1, 2)
     return np.conjugate(grouped, out=aligned_zeros(grouped.shape, columns.dtype))
 
 
@@ -107,19 +87,22 @@ def correlate(columns: Array, panels: Array, c: Array, given: Array, z: Array) -
 
 
 @kernel
-def store_columns(given: Array, probe: Array, wide: Array, narrow: Array, out: Survey) -> None:
-    """Copy columns of reals, with unit norm, in one pass: a matrix may serve only one problem."""
-    for j in range(out.factors.size):
-        column, length, product = wide[j], given.shape[1], 0.0
-        scale, norm = normalise(given[j], column)
-        out.factors[j] = 1 / scale / norm if norm else 0.0
-        for i in range(length if 0 < norm != 1 else 0):
+def to_unit_norm(given: Array, wide: Array, narrow: Array, factors: Array, energies: Array) -> None:
+    """Store columns of reals, and sum each row's energy, in one pass: a matrix may serve one call.
+
+    If none are given, they are in `wide`. A factor is 0 for zeros, and NaN if they are not finite.
+    """
+    for j in range(factors.size):
+        column = wide[j]
+        for i in range(given.shape[1]):
+            column[i] = given[j, i]
+        scale, norm = normalise(column, column)
+        factors[j] = 1 / scale / norm if norm else 0.0
+        for i in range(column.size if 0 < norm != 1 else 0):
             column[i] /= norm
-        for i in range(length):
+        for i in range(narrow.shape[1]):
             narrow[j, i] = np.float32(column[i])
-            out.energies[i] += column[i] * column[i]
-            product += column[i] * probe[i]
-        out.fingerprints[j] = product
+            energies[i] += column[i] * column[i]
 
 
 @addressable
@@ -129,14 +112,14 @@ def column_product(
     """`positions` are the numbers up to n, and `spare` is room for a narrow column."""
     samples, task, count = view.samples.view(wide.dtype), request[0].task, request[0].count
     if task == FORWARD and count == DENSE:
-        _combine(narrow, positions, view.signal, positions.size, spare)
+        combine_columns(narrow, positions, view.signal, positions.size, spare)
         for i in range(samples.size):
             samples[i] = spare[i] if i < spare.size else 0
     elif task == FORWARD:  # A few columns cost little in any precision.
-        _combine(wide, view.at, view.entries, count, samples)
+        combine_columns(wide, view.at, view.entries, count, samples)
     else:
         for k in range(count):
-            view.entries[k] = padded_dot(wide, view.at[k], samples)
+            view.entries[k] = dot(wide[view.at[k]], samples)
     if task == WHOLE_ADJOINT:
         for i in range(spare.size):
             spare[i] = samples[i]

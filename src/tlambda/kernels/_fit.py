@@ -22,6 +22,7 @@ STORED = -1  # Products come from the stored G, or else from the view: NARROW or
 _MOST_STEPS = 500
 _LONG_FIT = 100  # steps
 _ROUGH_GAIN = 0.02  # A rough fit ends once a step takes less than this share off the misfit.
+_AT_ZERO = 1e-12  # of where it came from: an entry that a step back has brought to zero
 _NARROW_DIGITS, _WIDE_DIGITS = 4e-8, 1e-15  # by how much one fit can shrink the slope
 
 PROGRESS = np.dtype(
@@ -41,6 +42,7 @@ PROGRESS = np.dtype(
         ("last_change", np.float64),
         ("step", np.float64),  # μ
         ("flattest", np.float64),  # the least curvature that the last fit met
+        ("is_choosy", np.bool_),  # The last step took only entries that stand out.
         ("is_wide", np.bool_),  # The remainder is formed in double precision.
         ("has_moved", np.bool_),  # The last step changed the support.
         ("is_rough", np.bool_),  # The last fit was cut short for that.
@@ -54,6 +56,7 @@ class Slots(NamedTuple):
     """One thread's scratch for a support, with room behind it for the entries that come in."""
 
     progress: Array
+    is_free: Array
     vectors: Array
     places: Array
     gram: Array  # the lower triangle of conj(G), with half its diagonal, and zeros above
@@ -70,7 +73,7 @@ def copy(source: Array, count: int, target: Array) -> None:
 
 @helper
 def _stored_product(gram: Array, narrow: Array, vector: Array, count: int, out: Array) -> None:
-    """Each stored entry is read once, for both halves of G."""
+    """Each stored entry is read once, for both halves of G. It may write one past the count."""
     given, sums, step = narrow[1], narrow[2], width(gram)
     for first in range(0, count, step):
         store(given, first, zeros(gram))
@@ -143,14 +146,14 @@ def _aim_back(vectors: Array, is_free: Array, count: int, is_careful: bool) -> b
     for k in range(count if is_negative else 0):
         value, before = vectors[VALUE, k].real, vectors[BEFORE, k].real
         target = value + back * (before - value)
-        if value < 0 and target <= 1e-12 * before:
+        if value < 0 and target <= _AT_ZERO * before:
             target, is_free[k] = 0.0, False
         vectors[DIRECTION, k], vectors[BEFORE, k] = target - value, target
     return is_negative
 
 
 @helper
-def _descend(slots: Slots, is_free: Array, slope: float, digits: float) -> float:
+def _descend(slots: Slots, slope: float, digits: float) -> float:
     """A step of conjugate gradients. Returns the new squared slope, or 0 to end the fit."""
     vectors, now, bend = slots.vectors, slots.progress[0], 0.0
     for k in range(now.count):
@@ -160,22 +163,22 @@ def _descend(slots: Slots, is_free: Array, slope: float, digits: float) -> float
     if not curvature > 10 * digits:
         return 0.0  # The columns are dependent, and only their null space is left.
     now.expected -= move(vectors, now.count, length)
-    slope = _turn(vectors, is_free, now.count, slope)
+    slope = _turn(vectors, slots.is_free, now.count, slope)
     is_idle = now.expected > now.vanished and length * slope <= _ROUGH_GAIN * now.expected
     return 0.0 if now.is_rough and is_idle else slope
 
 
 @helper
-def fit(view: View, slots: Slots, state: Any, nonneg: bool, accuracy: float, watch: Array) -> None:
+def fit(view: View, slots: Slots, state: Any, nonneg: bool, accuracy: float) -> None:
     """Fit VALUE on its support, given its SLOPE, until that is `accuracy` times its size."""
-    vectors, is_free, now = slots.vectors, view.is_free, slots.progress[0]
+    vectors, is_free, now = slots.vectors, slots.is_free, slots.progress[0]
     count, digits = now.count, _WIDE_DIGITS if now.source == WIDE else _NARROW_DIGITS
     for k in range(count):
         is_free[k], vectors[BEFORE, k] = True, max(vectors[VALUE, k].real, 0.0)
     slope, steps, now.flattest = _turn(vectors, is_free, count, np.inf), 0, 1.0
     target = max(accuracy * accuracy * squared_norm(vectors[VALUE], count), digits * digits * slope)
     work = count * count if now.source == STORED else 2 * view.request[0].work
-    while not spend(state, watch, work):
+    while not spend(state, view.request[0], work):
         is_done = not (slope > target and steps < _MOST_STEPS)
         if is_done and not (nonneg and _aim_back(vectors, is_free, count, now.is_careful)):
             break
@@ -185,7 +188,7 @@ def fit(view: View, slots: Slots, state: Any, nonneg: bool, accuracy: float, wat
             now.expected -= move(vectors, count, 1.0)
             slope = _turn(vectors, is_free, count, np.inf)
         else:
-            slope = _descend(slots, is_free, slope, digits)
+            slope = _descend(slots, slope, digits)
     for k in range(count if nonneg else 0):
         vectors[VALUE, k] = max(vectors[VALUE, k].real, 0.0) * is_free[k]
     now.slow_steps += steps if steps > _LONG_FIT else 0

@@ -17,11 +17,11 @@ from tlambda.kernels._fourier_view import (
     Transforms,
     add_samples,
     adjoint,
-    subtract_samples,
     transform_back,
     transform_sparse,
 )
 from tlambda.kernels._spectrum import clear, gather
+from tlambda.kernels._view import subtract_from
 
 _BLOCK = 512  # samples at a time, so that their scratch stays in the fastest cache
 
@@ -36,7 +36,8 @@ def onto_samples(
         for i in range(x.shape[1]):
             signal[np.uint64(line * pitch + i)] = x[line, i]
     execute(plans.forward)
-    subtract_samples(plans, False, c, misfit)
+    gather(plans.spectrum, plans.taps, plans.read, misfit)
+    subtract_from(c, misfit)
     adjoint(plans, misfit)
     for line in range(len(x)):
         for i in range(x.shape[1]):

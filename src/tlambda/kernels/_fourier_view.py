@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 from tlambda._types import Array
+from tlambda.kernels._address import addressable
 from tlambda.kernels._fftw import Handle, execute
-from tlambda.kernels._jit import helper
+from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._spectrum import clear, fold, gather, scatter, turn_folds
+from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
 
 _FOLDING_COST = 5  # A scattered update costs about what folding saves on this many entries.
 
@@ -65,17 +67,35 @@ def transform_back(plans: Transforms) -> None:
 
 
 @helper
-def subtract_samples(plans: Transforms, is_folded: bool, c: Array, r: Array) -> float:
-    gather(plans.spectrum, plans.folded_taps if is_folded else plans.taps, plans.read, r)
-    misfit = 0.0
-    for i in range(r.size):
-        r[i] = left = c[i] - r[i]
-        misfit += left * left
-    return misfit
-
-
-@helper
 def adjoint(plans: Transforms, r: Array) -> None:
     clear(plans.signal)
     add_samples(plans, r, 0)
     transform_back(plans)
+
+
+@addressable
+def fourier_product(request: Array, view: View, plans: Transforms) -> None:
+    """The view's signal is the single-precision plans' own."""
+    task, count, is_folded = request[0].task, request[0].count, False
+    if task == FORWARD:
+        if count == DENSE:
+            execute(plans.forward)
+        else:
+            is_folded = transform_sparse(plans, view.at, view.entries, count)
+        taps = plans.folded_taps if is_folded else plans.taps
+        gather(plans.spectrum, taps, plans.read, view.samples)
+        return
+    adjoint(plans, view.samples)
+    for k in range(count):
+        view.entries[k] = plans.signal[view.at[k]]
+    if task == WHOLE_ADJOINT and plans.signal.itemsize != view.signal.itemsize:
+        for i in range(plans.signal.size):
+            view.signal[i] = plans.signal[i]
+
+
+@kernel
+def correlate_rows(plans: Transforms, c: Array, out: Array) -> None:
+    for row in range(c.shape[0]):
+        adjoint(plans, c[row])
+        for i in range(plans.signal.size):
+            out[row, i] = plans.signal[i]

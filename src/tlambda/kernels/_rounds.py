@@ -12,33 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlambda._types import Array
-from tlambda.kernels._fit import (
-    DIRECTION,
-    SLOPE,
-    STORED,
-    VALUE,
-    Slots,
-    copy,
-    fit,
-    move,
-    multiply,
-)
-from tlambda.kernels._gram import Gram
+from tlambda.kernels._fit import DIRECTION, SLOPE, STORED, VALUE, Slots, copy, fit, move, multiply
+from tlambda.kernels._gram import Spread
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._rows import Rows, judge, spend
 from tlambda.kernels._scalars import inner, squared_norm
 from tlambda.kernels._support_step import leaving_product, propose, rank_entries, reseat
-from tlambda.kernels._view import (
-    FORWARD,
-    NARROW,
-    SWEEP,
-    SWEEPER,
-    WHOLE_ADJOINT,
-    WIDE,
-    View,
-    ask,
-    subtract_from,
-)
+from tlambda.kernels._view import FORWARD, NARROW, WHOLE_ADJOINT, WIDE, View, ask, subtract_from
 
 # What a round must leave of the best misfit, at most:
 _ANY_GAIN = 1 - 1e-6  # to keep a usual or short step
@@ -56,14 +36,17 @@ _REMAINDER_ERROR, _FIT_ERROR = 2e-8, 2e-6
 # and misfits, against ‖c‖², at which a remainder has three digits left, and none.
 _FADING, _FADED = 1e-9, 1e-13
 _VANISHING = 1e-6  # A fit that leaves this share of the misfit has found the support.
+_FIT_MARGIN = 7  # A final fit aims this much closer than it must, as the slope understates errors.
 
 
 class Rules(NamedTuple):
     nonneg: bool
     needs_wide: bool  # Single precision cannot judge the answer.
     starts_wide: bool  # nor a start that is not zero
+    may_race: bool  # A step gains about as much as one of a fit, and costs no more.
     rtol: float
     exact: float  # the relative residual, and change, that an exact fit is taken to
+    negligible: float  # Entries below this share of a typical one are rounding.
     most_rounds: int
     first_step: float  # μ. A long one (λ near 1) finds the support sooner, but can cycle.
     usual_step: float
@@ -72,26 +55,28 @@ class Rules(NamedTuple):
 
 
 @helper
-def _begin(view: View, gram: Gram, slots: Slots, rows: Rows, row: int, rules: Rules) -> None:
+def _begin(view: View, spread: Spread, slots: Slots, rows: Rows, row: int, rules: Rules) -> None:
     now, state = slots.progress[0], rows.states[row]
     now.source = STORED if state.limit < slots.gram.shape[0] else NARROW
     now.count, now.found, now.end = 0, state.count, state.count
     for k in range(state.count):
-        view.at[k], view.is_free[k] = rows.at[row, k], True
+        view.at[k], slots.is_free[k] = rows.at[row, k], True
         slots.vectors[VALUE, k] = rows.values[row, k]
-    reseat(view, gram, slots)
+    reseat(view, spread, slots)
     now.energy = state.misfit = squared_norm(rows.c[row], rows.c.shape[1])
     now.rounds, now.slow_steps, now.step, now.flattest = 0, 0, rules.first_step, 1.0
     now.is_wide, now.is_rough = rules.starts_wide and state.count > 0, True
     now.best_misfit, state.change, state.converged = np.inf, np.inf, False
     now.has_moved = True
+    now.is_choosy = state.count == 0 and (now.source == STORED or rules.may_race)
 
 
 @helper
-def _measure(view: View, slots: Slots, c: Array, state: Any, rules: Rules, watch: Array) -> bool:
+def _measure(view: View, slots: Slots, c: Array, state: Any, rules: Rules) -> bool:
     """Leave c − Aa in the view's samples, and say whether another round should follow."""
     now, a = slots.progress[0], slots.vectors[VALUE]
-    is_last = now.rounds == rules.most_rounds or spend(state, watch, 2 * view.request[0].work)
+    request = view.request[0]
+    is_last = now.rounds == rules.most_rounds or spend(state, request, 2 * request.work)
     now.is_wide |= (rules.needs_wide and is_last) or now.source == WIDE
     now.last_misfit, state.magnitude = state.misfit, np.sqrt(squared_norm(a, now.count))
     if now.count > 0:
@@ -124,6 +109,7 @@ def _take_step(view: View, slots: Slots, state: Any, rules: Rules) -> None:
     now.is_careful = now.step < rules.usual_step
     now.left, now.best_misfit = misfit / now.best_misfit, min(now.best_misfit, misfit)
 
+    now.is_choosy &= now.left < _RACING
     rank_entries(view, slots, state.limit, np.sqrt(misfit / rules.rank), rules.nonneg)
     propose(view, slots)
     now.last_change, now.rounds = state.change, now.rounds + 1
@@ -138,8 +124,8 @@ def _was_solved(now: Any) -> bool:
 
 @helper
 def _has_converged(now: Any, state: Any, rules: Rules) -> bool:
-    is_refining = rules.needs_wide and now.left < _RACING
-    if not state.change <= (rules.exact if is_refining else rules.rtol) * state.magnitude:
+    tolerance = rules.exact if rules.needs_wide and now.left < _RACING else rules.rtol
+    if now.is_choosy or not state.change <= tolerance * state.magnitude:
         return False
     if now.count == 0:
         return True
@@ -171,38 +157,25 @@ def _plan_fit(now: Any, state: Any, rules: Rules) -> None:
 
 
 @helper
-def _sweep(view: View, slots: Slots, rules: Rules) -> bool:
-    """Take the step with a rough fit in one, if the view can and the search is racing."""
-    now, vectors = slots.progress[0], slots.vectors
-    is_suited = now.source == NARROW and now.is_rough and not (now.is_wide or rules.nonneg)
-    if not (view.handles[SWEEPER] and is_suited and now.left < _RACING):
-        return False
-    copy(vectors[DIRECTION], now.end, view.entries)
-    ask(view, SWEEPER, SWEEP, now.end)
-    for k in range(now.end):
-        vectors[VALUE, k] += view.entries[k]
-    now.expected = view.request[0].left
-    return True
-
-
-@helper
-def _jump(view: View, gram: Gram, slots: Slots, state: Any, rules: Rules, watch: Array) -> None:
-    """Go to the step's support, and to the best fit on it."""
+def _jump(view: View, spread: Spread, slots: Slots, state: Any, rules: Rules) -> None:
+    """Go to the step's support, and to the best fit on it, unless plain steps are racing there."""
     now, a = slots.progress[0], slots.vectors[VALUE]
-    is_fitted = _sweep(view, slots, rules)
-    if not is_fitted:
-        if now.source == STORED:
-            leaving_product(view, gram, slots)
-        else:
-            multiply(view, slots, now.end)
-        now.expected = state.misfit - move(slots.vectors, now.end, 1.0)
-    reseat(view, gram, slots)
-    if not is_fitted:
-        accuracy = rules.exact / 7 if now.is_wide else _REMAINDER_ERROR
-        fit(view, slots, state, rules.nonneg, accuracy, watch)
+    is_racing = now.left < _RACING and state.misfit > _FADING * now.energy
+    if rules.may_race and is_racing and now.source == NARROW and now.is_rough and not now.is_wide:
+        for k in range(now.end):
+            a[k] += slots.vectors[DIRECTION, k]
+        reseat(view, spread, slots)
+        return
+    if now.source == STORED:
+        leaving_product(view, spread, slots)
+    else:
+        multiply(view, slots, now.end)
+    now.expected = state.misfit - move(slots.vectors, now.end, 1.0)
+    reseat(view, spread, slots)
+    accuracy = rules.exact / _FIT_MARGIN if now.is_wide else _REMAINDER_ERROR
+    fit(view, slots, state, rules.nonneg, accuracy)
     # Zero what the fit cannot tell from zero. A later round can bring it back.
-    tolerance = 7.5 * rules.exact if rules.needs_wide else rules.rtol / 4
-    error = max(tolerance**2 * squared_norm(a, now.count), (_FIT_ERROR * state.change) ** 2)
+    error = max(rules.negligible**2 * squared_norm(a, now.count), (_FIT_ERROR * state.change) ** 2)
     for k in range(now.count):
         a[k] = a[k] if inner(a[k], a[k]) * now.count > error else 0
     has_faded = now.expected < max(now.vanished, _FADING * now.energy)
@@ -216,30 +189,28 @@ def _finish(view: View, slots: Slots, rows: Rows, row: int, rules: Rules) -> Non
         rows.at[row, kept], rows.values[row, kept] = view.at[k], a[k]
         kept += a[k] != 0
     state.count, state.distance = kept, state.misfit
-    if view.weights.size > 0:
+    if view.sample_weights.size > 0:
         weighted = 0.0
-        for i in range(view.weights.size):
-            weighted += view.weights[i] * view.samples[i] * view.samples[i]
+        for i in range(view.sample_weights.size):
+            weighted += view.sample_weights[i] * view.samples[i] * view.samples[i]
         state.misfit = weighted
     state.iterations += now.rounds if now.rounds else 1
     state.took_usual_step = now.step >= rules.usual_step
-    judge(state)
+    judge(state, rows.c[row].view(a.dtype), view.samples.view(a.dtype), view.row_weights)
 
 
 @kernel
-def take_rounds(
-    view: View, gram: Gram, slots: Slots, rows: Rows, rules: Rules, watch: Array
-) -> None:
+def take_rounds(view: View, spread: Spread, slots: Slots, rows: Rows, rules: Rules) -> None:
     """Solve each row, from the entries that it holds."""
     now = slots.progress[0]
     for row in range(rows.states.size):
         state = rows.states[row]
-        _begin(view, gram, slots, rows, row, rules)
-        while _measure(view, slots, rows.c[row], state, rules, watch):
+        _begin(view, spread, slots, rows, row, rules)
+        while _measure(view, slots, rows.c[row], state, rules):
             _take_step(view, slots, state, rules)
             state.converged = _has_converged(now, state, rules)
             if state.converged or _is_futile(now, state):
                 break
             _plan_fit(now, state, rules)
-            _jump(view, gram, slots, state, rules, watch)
+            _jump(view, spread, slots, state, rules)
         _finish(view, slots, rows, row, rules)

@@ -7,7 +7,7 @@ import numpy as np
 from tlambda._result import Status
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._scalars import squared_norm
+from tlambda.kernels._scalars import inner, squared_norm
 from tlambda.kernels._watch import count_work
 
 # A row's data are divided by `scale`. Until `publish`, all else is in those units.
@@ -30,7 +30,7 @@ STATE = np.dtype(
         # The answer a.
         ("count", np.int64),
         ("misfit", np.float64),  # the rest of the squared residual; infinite with no answer yet
-        ("distance", np.float64),  # ‖c − Aa‖²
+        ("distance", np.float64),  # ‖c − Aa‖². Once published, the gap, or NaN.
         ("magnitude", np.float64),  # ‖a‖
         ("change", np.float64),
         ("residual", np.float64),
@@ -45,8 +45,12 @@ STATE = np.dtype(
     ],
     align=True,
 )
+CANCELLING = 5.0  # Entries this many times the data's size cancel each other.
+NEGLIGIBLE = 1 / 4  # times rtol, against a typical entry: dropping all such changes less than rtol
 _SAFE_ENERGIES = 1e-280, 1e280  # between which no square that matters has left a double's range
-_WILDEST_GUESS = 1e6
+_WILDEST_GUESS = 1e6  # One that dwarfs the data is no guess at them, and could overflow a single.
+# Weighting rows also blows up their rounding, by about as much as they may differ unnoticed.
+_WEIGHTED_LENIENCE = 300
 _CONVERGED, _MAX_ITER = int(Status.CONVERGED), int(Status.MAX_ITER)
 _NON_FINITE, _INVALID = int(Status.NON_FINITE), int(Status.INVALID_INPUT)
 _FAILED = int(Status.INNER_SOLVE_FAILED)
@@ -60,21 +64,27 @@ class Rows(NamedTuple):
 
 
 @helper
-def spend(state: Any, watch: Array, work: int) -> bool:
+def spend(state: Any, watched: Any, work: int) -> bool:
     """Charge a row for this many multiplications, and say whether its budget is spent."""
     state.budget -= work
-    count_work(watch, work)
+    count_work(watched, work)
     return state.budget < 0
 
 
 @helper
-def judge(state: Any) -> None:
+def judge(state: Any, c: Array, remainder: Array, row_weights: Array) -> None:
     """Fill in the residual and what it means."""
     squared = state.misfit + state.unreachable + state.storage * state.magnitude * state.magnitude
     # Zero needs no arithmetic, and must meet a goal of exactly 1.
     state.residual = np.sqrt(squared) / state.norm if state.count else 1.0
-    state.is_exact = state.residual <= state.rounding
-    state.feasible = state.is_exact or state.residual <= state.goal
+    # Heavy rows alone decide the residual, but light ones can expose a wrong answer too.
+    left, whole = 0.0, 0.0
+    for i in range(row_weights.size):
+        left += inner(remainder[i] * row_weights[i], remainder[i] * row_weights[i])
+        whole += inner(c[i] * row_weights[i], c[i] * row_weights[i])
+    is_exposed = left > (_WEIGHTED_LENIENCE * state.rounding) ** 2 * whole
+    state.is_exact = state.residual <= state.rounding and not is_exposed
+    state.feasible = state.is_exact or (state.goal > 0 and state.residual <= state.goal)
     state.is_open = not state.is_exact
 
 
@@ -114,6 +124,32 @@ def open_rows(b: Array, is_goal_absolute: bool, fewest: bool, data: Array, state
         state.misfit = np.inf if state.is_open else state.distance
 
 
+@helper
+def _merit(state: Any, promised: float, fewest: bool, weight: float, share: float) -> Any:
+    """What makes one answer better than another: the first of these that tells them apart."""
+    brevity = -np.inf if not state.feasible else -1.0 * state.count if fewest else 0.0
+    # Entries that cancel must lower the misfit in proportion to their squares.
+    cost = share * state.misfit * max(weight * (state.magnitude / CANCELLING) ** 2, 1.0)
+    return brevity, state.is_exact, state.misfit <= promised, -cost
+
+
+@kernel
+def keep_better(
+    old: Rows, among: Array, new: Rows, fewest: bool, weight: float, share: float
+) -> None:
+    """Of these old rows and the new ones. Both have room, and `weight` is the samples' mean."""
+    for row in range(among.size):
+        own, state, offered = among[row], old.states[among[row]], new.states[row]
+        promised, limit = min(state.promised, offered.promised), state.limit
+        bar = _merit(state, promised, fewest, weight, share)
+        if _merit(offered, promised, fewest, weight, 1.0) > bar or state.misfit == np.inf:
+            old.states[own] = offered
+            for k in range(offered.count):
+                old.at[own, k], old.values[own, k] = new.at[row, k], new.values[row, k]
+        state.promised, state.limit = promised, limit
+        state.iterations, state.budget = offered.iterations, offered.budget
+
+
 @kernel
 def take_guesses(x0: tuple[Any, ...], units: tuple[Any, ...], nonneg: bool, rows: Rows) -> None:
     """Give each open row the entries of its signal: the reverse of `publish`."""
@@ -124,10 +160,45 @@ def take_guesses(x0: tuple[Any, ...], units: tuple[Any, ...], nonneg: bool, rows
             position = indices[k] + indices[k] // width * (pitch - width)
             gain = 1 / factors[position if factors.size > 1 else 0] / state.scale
             value = values[k] * gain
-            # One that dwarfs the data is no guess at them, and could overflow single precision.
             if 0 < abs(value) < _WILDEST_GUESS and not (nonneg and value.real < 0):
                 rows.at[row, state.count], rows.values[row, state.count] = position, value
                 state.count += 1
+
+
+@helper
+def _conclude(state: Any, unit: float, gap_gain: float, is_finite: bool) -> None:
+    state.feasible = state.feasible and is_finite
+    state.status = (_CONVERGED if state.converged else _MAX_ITER) if is_finite else _NON_FINITE
+    if state.has_failed and not state.feasible:
+        state.status = _FAILED
+    state.change *= state.scale * unit
+    state.distance = np.sqrt(state.distance) * state.scale * gap_gain
+    if state.norm != state.norm:
+        state.status, state.feasible, state.iterations = _INVALID, False, 0
+        state.residual = state.change = state.distance = np.nan
+
+
+@kernel
+def publish(indices: Array, values: Array, states: Array, units: tuple[Any, ...]) -> None:
+    """Turn answers into entries of the signal, followed by zeros, and give the states their units.
+
+    The units are the dictionary's factors and layout, a typical factor, the largest number that
+    the signal's dtype holds, and what turns a distance into the gap: of any fit, and an exact one.
+    """
+    factors, width, pitch, typical, largest, gap_gains = units
+    for row in range(states.size):
+        state, at, a, kept = states[row], indices[row], values[row], 0
+        is_finite = state.misfit < np.inf
+        for k in range(state.count):
+            position = at[k]
+            value = a[kept] = a[k] * factors[position if factors.size > 1 else 0] * state.scale
+            at[kept] = position - position // pitch * (pitch - width) if pitch > width else position
+            is_finite &= abs(value.real) <= largest and abs(value.imag) <= largest
+            kept += value != 0
+        for k in range(kept, at.size):
+            at[k], a[k] = 0, 0
+        state.count = kept
+        _conclude(state, typical, gap_gains[np.int64(state.is_exact)], is_finite)
 
 
 @helper
@@ -146,61 +217,18 @@ def _sort(at: Array, values: Array, count: int) -> None:
         gap //= 3
 
 
-@helper
-def _fill(at: Array, values: Array, count: int) -> None:
-    """Make a sorted row full, by adding the lowest unused indices with value 0."""
-    k = count - 1
-    for slot in range(at.size - 1 if count < at.size else -1, -1, -1):
-        if k >= 0 and at[k] >= slot:
-            at[slot], values[slot] = at[k], values[k]
-            k -= 1
-        else:
-            at[slot], values[slot] = slot, 0
-
-
 @kernel
-def refill(indices: Array, values: Array) -> None:
-    """Make published rows full again, after they were padded with zeros."""
+def tidy(indices: Array, values: Array) -> None:
+    """Make each row's indices ascending and distinct, by giving its zeros the lowest unused."""
     for row in range(len(indices)):
         at, a, count = indices[row], values[row], 0
         for k in range(at.size):
             at[count], a[count] = at[k], a[k]
             count += a[k] != 0
-        _fill(at, a, count)
-
-
-@helper
-def _conclude(state: Any, unit: float, is_finite: bool) -> None:
-    state.feasible = state.feasible and is_finite
-    state.status = (_CONVERGED if state.converged else _MAX_ITER) if is_finite else _NON_FINITE
-    if state.has_failed and not state.feasible:
-        state.status = _FAILED
-    state.change *= state.scale * unit
-    state.distance = np.sqrt(state.distance) * state.scale
-    if state.norm != state.norm:
-        state.status, state.feasible, state.iterations = _INVALID, False, 0
-        state.residual = state.change = state.distance = np.nan
-
-
-@kernel
-def publish(indices: Array, values: Array, states: Array, units: tuple[Any, ...]) -> None:
-    """Turn answers into full, sorted rows of the signal, and give the states their units.
-
-    Those are the dictionary's factors, a typical one, the largest number that the signal's dtype
-    holds, and the width and pitch of a line of positions.
-    """
-    factors, typical, largest, width, pitch = units
-    for row in range(states.size):
-        state, at, a, kept = states[row], indices[row], values[row], 0
-        is_finite = state.misfit < np.inf
-        for k in range(state.count):
-            position = at[k]
-            factor = factors[position if factors.size > 1 else 0]
-            value = a[kept] = a[k] * factor * state.scale
-            at[kept] = position - position // pitch * (pitch - width) if pitch > width else position
-            is_finite &= abs(value.real) <= largest and abs(value.imag) <= largest
-            kept += value != 0
-        _sort(at, a, kept)
-        _fill(at, a, kept)
-        state.count = kept
-        _conclude(state, typical, is_finite)
+        _sort(at, a, count)
+        for slot in range(at.size - 1 if count < at.size else -1, -1, -1):
+            if count and at[count - 1] >= slot:
+                count -= 1
+                at[slot], a[slot] = at[count], a[count]
+            else:
+                at[slot], a[slot] = slot, 0

@@ -133,15 +133,10 @@ def _keep_largest(indices: Array, keys: Array, count: int, s: int) -> float:
 
 
 @helper
-def _scan(
-    v: Array,
-    s: int,
-    ranking: int,
-    gain: float,
-    floor: float,
-    indices: Array,
-    keys: Array,
+def scan(
+    v: Array, s: int, ranking: int, gain: float, floor: float, indices: Array, keys: Array
 ) -> tuple[int, float]:
+    """As `select`, among the entries above the floor. For complex ones that is a square."""
     flip = like(v, 0.0 if ranking == POSITIVE_PART else -1.0)
     imag_gain = gain if ranking == MODULUS else 0.0
     count = 0
@@ -189,7 +184,7 @@ def select(
     floor = floor * floor if squared else floor
     gain, lowered = 1.0, 0.4 * floor if squared else 0.6 * floor
     while True:
-        count, least = _scan(v, s, ranking, gain, floor, indices, keys)
+        count, least = scan(v, s, ranking, gain, floor, indices, keys)
         if count < s and floor != 0:
             floor, lowered = lowered, 0.0
         elif squared and gain == 1 and not 1e-290 < least < np.inf:

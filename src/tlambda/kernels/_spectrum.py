@@ -91,14 +91,3 @@ def collect(b: Array, slots: Array, factors: Array, out: Array) -> None:
             source, target = np.uint64(j) << one, np.uint64(slots[j]) << one
             out[row, target] += factors[j, 0] * b[row, source]
             out[row, target + one] += factors[j, 1] * b[row, source + one]
-
-
-@kernel
-def expand(samples: Array, slots: Array, factors: Array, out: Array) -> None:
-    """The transpose of `collect`."""
-    one = np.uint64(1)
-    for row in range(out.shape[0]):
-        for j in range(slots.size):
-            target, source = np.uint64(j) << one, np.uint64(slots[j]) << one
-            out[row, target] = factors[j, 0] * samples[row, source]
-            out[row, target + one] = factors[j, 1] * samples[row, source + one]

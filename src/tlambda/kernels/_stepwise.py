@@ -10,7 +10,7 @@ import numpy as np
 
 from tlambda._types import Array
 from tlambda.kernels._address import call_python
-from tlambda.kernels._basis import FREE, Atoms, Basis, accept, cheapest, propose, remove
+from tlambda.kernels._basis import ERROR, FREE, Atoms, Basis, accept, cheapest, propose, remove
 from tlambda.kernels._bits import trailing_zeros
 from tlambda.kernels._jit import helper
 from tlambda.kernels._lanes import (
@@ -28,13 +28,16 @@ from tlambda.kernels._scalars import inner, squared_norm
 from tlambda.kernels._watch import count_work
 
 NONE = -1
-ERROR = 16  # times the precision's eps: the `Atoms.errors` of an exactly known atom
 _BREAKTHROUGH = 0.85  # A swap that leaves this share of the misfit hints at an exact fit: try on.
 _CLEAR_LEAD = 0.998  # A gain below this share of the best is no rival.
 _TIE = 1e-12  # Gains this close go to the lowest index, whatever the units did to their rounding.
 # (|c| + δ)² ≤ (1 + κ)|c|² + δ²/κ bounds a gain, with δ the error of c in single precision.
 _KAPPA, _SQUARED_ERROR_OVER_KAPPA = 2e-5, 3e-9
 _SUSPECT = 1e30  # the score of an atom too near the span for its gain to be known
+# Times eps: the error of a fresh d, and of a removal's cost against √(misfit·energy).
+_D_ERROR, _COST_ERROR = 8, 100
+_STEPS_AN_ATOM, _SPARE_STEPS = 4, 64  # Non-negative fits also lose atoms, and could cycle.
+_WIDE_EPS = 1e-10  # Any eps below this is double precision's.
 
 
 class Rules(NamedTuple):
@@ -47,9 +50,7 @@ class Rules(NamedTuple):
     least_product: float  # likewise |c|², against the sizes of the data and of x
     least_gain: float  # against the data's energy
     trusted: float  # the error of a basis vector beyond which
-    confirm: (
-        int  # the Python function of this `id` is asked whether the proposed atom lies in the span
-    )
+    confirm: int  # the Python function of this `id` is asked whether its atom lies in the span
     work: int  # multiplications for a row of A*A
 
 
@@ -101,9 +102,14 @@ def _above(basis: Basis, bound: float) -> tuple[int, bool]:
 
 
 @helper
+def _first_best(basis: Basis, best: float, rules: Rules) -> int:
+    return _above(basis, best * (1 - max(4 * rules.eps, _TIE)))[0]
+
+
+@helper
 def _drift(now: Any, rules: Rules) -> float:
     """How wrong a d can be."""
-    return 8 * rules.eps + 2 * now.error / ERROR
+    return _D_ERROR * rules.eps + 2 * now.error / ERROR
 
 
 @helper
@@ -119,7 +125,7 @@ def choose(basis: Basis, rules: Rules) -> int:
         return NONE
     j, has_rival = _above(basis, best * _CLEAR_LEAD)
     if has_rival:
-        j = _above(basis, best * (1 - max(4 * rules.eps, _TIE)))[0]
+        j = _first_best(basis, best, rules)
     if rules.is_checked:
         least = (inner(basis.c[j], basis.c[j]) - extra) / (abs(basis.d[j]) + drift)
         least *= 1 - 2 * _KAPPA
@@ -141,7 +147,7 @@ def choose_among(basis: Basis, is_allowed: Array, rules: Rules) -> int:
         best = at_least(gains, best)
     if not largest(best) > rules.least_gain * basis.fit[0].energy:
         return NONE
-    return _above(basis, largest(best) * (1 - max(4 * rules.eps, _TIE)))[0]
+    return _first_best(basis, largest(best), rules)
 
 
 @helper
@@ -156,14 +162,14 @@ def _mend_signs(basis: Basis) -> None:
     before, now = basis.weights[2], basis.fit[0]
     while True:
         back, leaving = 0.0, FREE
-        for slot in range(now.slots):
+        for slot in range(basis.at.size):
             x = basis.x[slot].real
             if basis.at[slot] != FREE and x < 0 and x / (x - before[slot].real) >= back:
                 back, leaving = x / (x - before[slot].real), slot
         if leaving == FREE:
             now.squares = squared_norm(basis.x, basis.x.size)
             return
-        for slot in range(now.slots):
+        for slot in range(basis.at.size):
             before[slot] = max((basis.x[slot] + back * (before[slot] - basis.x[slot])).real, 0.0)
         remove(basis, leaving)
 
@@ -172,6 +178,7 @@ def _mend_signs(basis: Basis) -> None:
 def add(atoms: Atoms, basis: Basis, j: int, rules: Rules, keeps_signs: bool) -> bool:
     """Add atom j, or else bar it: if it lies in the span, or only brings entries that cancel."""
     now = basis.fit[0]
+    count_work(now, rules.work + now.count * basis.c.size)
     slot, error, size, lowest = propose(atoms, basis, j)
     misfit = now.misfit - inner(basis.y[now.count], basis.y[now.count])
     is_wanted = rules.is_strict or _pays(misfit, size, now.misfit, now, rules)
@@ -188,12 +195,11 @@ def add(atoms: Atoms, basis: Basis, j: int, rules: Rules, keeps_signs: bool) -> 
 
 
 @helper
-def seed(atoms: Atoms, basis: Basis, at: Array, limit: int, rules: Rules, watch: Array) -> None:
+def seed(atoms: Atoms, basis: Basis, at: Array, limit: int, rules: Rules) -> None:
     """Add these atoms, as far as they are independent, up to the limit."""
     now = basis.fit[0]
     for j in at:
         if now.count < limit and rules.least_distance < basis.d[j] < np.inf:
-            count_work(watch, rules.work + now.count * basis.c.size)
             add(atoms, basis, j, rules, False)
     if rules.nonneg and at.size:
         _remember_signs(basis)
@@ -201,14 +207,18 @@ def seed(atoms: Atoms, basis: Basis, at: Array, limit: int, rules: Rules, watch:
 
 
 @helper
-def grow(atoms: Atoms, basis: Basis, limit: int, enough: float, rules: Rules, watch: Array) -> None:
+def most_steps(limit: int) -> int:
+    return _STEPS_AN_ATOM * limit + _SPARE_STEPS
+
+
+@helper
+def grow(atoms: Atoms, basis: Basis, limit: int, enough: float, rules: Rules) -> None:
     """Add the best atoms, up to the limit or until the misfit is `enough`."""
-    now, steps = basis.fit[0], 4 * limit + 64  # Non-negative fits also lose atoms.
+    now, steps = basis.fit[0], most_steps(limit)
     while steps and now.count < limit and now.misfit > enough:
         j = choose(basis, rules)
         if j == NONE:
             return
-        count_work(watch, rules.work + now.count * basis.c.size)
         steps -= add(atoms, basis, j, rules, rules.nonneg)
 
 
@@ -241,7 +251,7 @@ def _can_be_replaced(basis: Basis, slot: int, rules: Rules) -> bool:
     scale = 1 / spread
     released = basis.x[slot] * scale
     needed = inner(released, released) * spread * (1 + drift)
-    needed += 100 * rules.eps * np.sqrt(abs(now.misfit) * now.energy)
+    needed += _COST_ERROR * rules.eps * np.sqrt(abs(now.misfit) * now.energy)
     for block in range(0, basis.c.size, width(rows)):
         own = zeros(rows)
         for k in range(first, count):
@@ -257,7 +267,7 @@ def _replace(atoms: Atoms, basis: Basis, slot: int, rules: Rules) -> bool:
     now, leaving, before = basis.fit[0], basis.at[slot], basis.fit[0].misfit
     remove(basis, slot)
     best = _score(basis, rules, 0.0, 2 * _drift(now, rules), rules.least_distance, 0.0)
-    j = _above(basis, best * (1 - max(4 * rules.eps, _TIE)))[0] if best > 0 else leaving
+    j = _first_best(basis, best, rules) if best > 0 else leaving
     free, error, size, lowest = propose(atoms, basis, j)
     misfit = now.misfit - best
     is_better = j != leaving and misfit < before and _pays(misfit, size, before, now, rules)
@@ -270,16 +280,16 @@ def _replace(atoms: Atoms, basis: Basis, slot: int, rules: Rules) -> bool:
 
 
 @helper
-def _swap(atoms: Atoms, basis: Basis, sweeps: float, rules: Rules, watch: Array) -> None:
+def _swap(atoms: Atoms, basis: Basis, sweeps: float, rules: Rules) -> None:
     """Go round the slots `sweeps` times, or for longer while an exact fit seems near."""
     now = basis.fit[0]
     count, slot, trials, kept = now.count, -1, 0, 0 if now.newest == FREE else 1
     allowed = sweeps * count
     while kept < count and trials + 1 <= allowed:
-        slot = slot + 1 if slot + 1 < now.slots else 0
+        slot = slot + 1 if slot + 1 < basis.at.size else 0
         if basis.at[slot] == FREE or slot == now.newest:
             continue
-        count_work(watch, count * basis.c.size)
+        count_work(now, count * basis.c.size)
         trials, kept, before = trials + 1, kept + 1, now.misfit
         if _can_be_replaced(basis, slot, rules) and _replace(atoms, basis, slot, rules):
             kept = 1
@@ -288,14 +298,12 @@ def _swap(atoms: Atoms, basis: Basis, sweeps: float, rules: Rules, watch: Array)
 
 
 @helper
-def polish(
-    atoms: Atoms, basis: Basis, limit: int, sweeps: float, rules: Rules, watch: Array
-) -> None:
+def polish(atoms: Atoms, basis: Basis, limit: int, sweeps: float, rules: Rules) -> None:
     """Swap single atoms, unless the fit is exact, and keep only those that are needed."""
     now = basis.fit[0]
     # Single precision cannot tell which entries of an exact fit are needed.
-    if now.misfit > now.slack or rules.eps < 1e-10:
+    if now.misfit > now.slack or rules.eps < _WIDE_EPS:
         shrink(basis, limit, rules)
         if now.misfit > now.slack:
-            _swap(atoms, basis, sweeps, rules, watch)
+            _swap(atoms, basis, sweeps, rules)
             shrink(basis, limit, rules)

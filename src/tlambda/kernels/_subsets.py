@@ -5,8 +5,7 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._basis import Atoms, Basis, clear, list_atoms, remove
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._stepwise import NONE, Rules, add, grow, polish, seed
-from tlambda.kernels._watch import count_work
+from tlambda.kernels._stepwise import NONE, Rules, add, grow, most_steps, polish, seed
 
 
 @helper
@@ -33,7 +32,6 @@ def advance(
     emphasis: Array,
     sweeps: float,
     rules: Rules,
-    watch: Array,
 ) -> None:
     """Start afresh if z is given; add the atoms `at`; grow; and polish if there are `sweeps`.
 
@@ -42,24 +40,21 @@ def advance(
     now = basis.fit[0]
     if z.size:
         clear(atoms, basis, z)
-    seed(atoms, basis, at, limit, rules, watch)
+    seed(atoms, basis, at, limit, rules)
     if emphasis.size == 0:
-        grow(atoms, basis, limit, enough, rules, watch)
-    steps = 4 * limit + 64 if emphasis.size else 0
+        grow(atoms, basis, limit, enough, rules)
+    steps = most_steps(limit) if emphasis.size else 0
     while steps and now.count < limit and now.misfit > enough:
         j = _most_correlated(basis, emphasis, rules)
         if j == NONE:
             break
-        count_work(watch, rules.work + now.count * basis.c.size)
         steps -= add(atoms, basis, j, rules, rules.nonneg)
     if sweeps:
-        polish(atoms, basis, limit, sweeps, rules, watch)
+        polish(atoms, basis, limit, sweeps, rules)
 
 
 @kernel
-def try_all(
-    atoms: Atoms, basis: Basis, z: Array, size: int, best: Array, rules: Rules, watch: Array
-) -> int:
+def try_all(atoms: Atoms, basis: Basis, z: Array, size: int, best: Array, rules: Rules) -> int:
     """Write the best subset of the first `size` atoms that fits in `best`, and return its length.
 
     Depth first, so that an atom's slot is its depth. For a non-negative fit, only subsets whose
@@ -74,7 +69,6 @@ def try_all(
             continue
         d, is_last = basis.d[j], now.count + 1 == best.size
         if d > rules.least_distance and not (is_last and now.misfit - basis.c[j] ** 2 / d >= least):
-            count_work(watch, (now.count + 2) * basis.rows.shape[1])
             if not add(atoms, basis, j, rules, False):
                 basis.d[j] = d  # It lies in the span of this subset only.
             lowest = 0.0

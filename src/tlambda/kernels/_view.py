@@ -6,8 +6,6 @@ So a route is compiled once for all operators. The function does what the view's
   or `signal` if the count is DENSE. It may overwrite `signal`.
 - ADJOINT writes A*·samples at those positions to `entries`.
 - WHOLE_ADJOINT also writes all of that to `signal`.
-- SWEEP, which few views can do, moves the `entries` that are `is_free` until A·entries roughly
-  fits `samples`, and notes what is `left` of the misfit.
 """
 
 from typing import NamedTuple
@@ -17,17 +15,19 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._address import addressable, call, call_python
 from tlambda.kernels._jit import helper
+from tlambda.kernels._watch import WATCH
 
-FORWARD, ADJOINT, WHOLE_ADJOINT, SWEEP = range(4)
-NARROW, WIDE, SWEEPER = range(3)  # the `View.handles`. The first may compute in single precision.
+FORWARD, ADJOINT, WHOLE_ADJOINT = range(3)
+NARROW, WIDE = range(2)  # the `View.handles`. The first may compute in single precision.
 DENSE = -1
 REQUEST = np.dtype(
     [
         ("task", np.int64),
         ("count", np.int64),
         ("work", np.int64),  # about the multiplications of the last product
-        ("left", np.float64),
-    ]
+        *WATCH,
+    ],
+    align=True,
 )
 
 
@@ -37,11 +37,11 @@ class View(NamedTuple):
     handles: Array
     request: Array
     at: Array
-    is_free: Array
     entries: Array  # in double precision
     signal: Array  # in single precision
     samples: Array  # in double precision, viewed as reals
-    weights: Array  # from squared samples to the squared residual; none if they are all 1
+    sample_weights: Array  # These two are the dictionary's.
+    row_weights: Array
 
 
 @helper

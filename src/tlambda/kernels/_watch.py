@@ -2,33 +2,37 @@
 
 import threading
 from concurrent.futures import CancelledError
+from typing import Any
 
 import numpy as np
 
-from tlambda._types import Array
+from tlambda._scratch import aligned_zeros
+from tlambda._types import Array, DType
 from tlambda.kernels._address import call_python
 from tlambda.kernels._jit import helper
 
-_WORK, _FUNCTION = range(2)  # the entries of a watch's state
+WATCH = [("unwatched", np.int64), ("watcher", np.int64)]  # the fields of a record that counts work
 _WORK_BETWEEN_CALLS = 200_000_000  # multiplications: some tens of milliseconds
 
+this_thread = threading.local()  # A batch leaves its event `abandoned` here.
 
-class Watch:
-    """For one thread. Kernels take its `state`, which is valid while it lives."""
 
-    def __init__(self, abandoned: threading.Event | None = None) -> None:
-        def check(*_: int) -> None:
-            if abandoned is not None and abandoned.is_set():
-                raise CancelledError
+def _watcher(*_: int) -> None:
+    if (abandoned := getattr(this_thread, "abandoned", None)) and abandoned.is_set():
+        raise CancelledError
 
-        self.state = np.zeros(18, np.int64)[8:10]  # apart from what other threads write
-        self._check, self.state[_FUNCTION] = check, id(check)
+
+def watched(dtype: DType) -> Array:
+    """One record with the fields of WATCH, for one thread."""
+    record = aligned_zeros((1,), dtype)
+    record["watcher"] = id(_watcher)
+    return record
 
 
 @helper
-def count_work(watch: Array, work: int) -> None:
+def count_work(record: Any, work: int) -> None:
     """Count these multiplications as done. It may raise."""
-    watch[_WORK] += work
-    if watch[_WORK] > _WORK_BETWEEN_CALLS:
-        watch[_WORK] = 0
-        call_python(watch[_FUNCTION], work, work)
+    record.unwatched += work
+    if record.unwatched > _WORK_BETWEEN_CALLS:
+        record.unwatched = 0
+        call_python(int(record.watcher), work, work)
