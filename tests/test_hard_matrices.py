@@ -142,6 +142,14 @@ def test_a_small_sparse_matrix_has_the_gap_of_its_dense_form(rng):
     assert sparse == pytest.approx(dense, 1e-4)
 
 
+def test_a_stored_operator_does_not_trade_its_answer_for_one_that_only_fits_more_noise():
+    problem = tl.problems.gaussian(200, 800, 30, noise=0.1, batch=10)
+    forms = problem.matrix, aslinearoperator(problem.matrix)
+    closest, found = (tl.recover_batch(form, problem.b, 30).residual for form in forms)
+    assert (found > 1.001 * closest).any()
+    assert (0.8 * found**2 <= closest**2).all()
+
+
 def test_the_gap_of_a_linear_operator_does_not_follow_later_changes():
     problem = tl.problems.gaussian(20, 50, 3, noise=0.1, batch=2)
     op, expected = aslinearoperator(problem.matrix), tl.recover_batch(problem.op, problem.b, 3).gap

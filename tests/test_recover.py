@@ -74,6 +74,21 @@ def test_the_answer_is_a_fixed_point_and_its_figures_are_true(rng, s, nonneg, is
     assert_close(a, result.x, 1e-10)
 
 
+@pytest.mark.parametrize("s", [30, 31])
+def test_the_last_round_ends_at_the_best_fit_on_its_support(s):
+    problem = fourier((128, 128), 150, 28, amplitudes="signs")
+    tl.recover(problem.op, problem.b, 60, effort="fast")  # It leaves more of G in the scratch.
+    x = tl.recover(problem.op, problem.b, s, effort="fast", max_iter=2, x0=problem.x[::-1]).x
+    project = reference.fourier_projector(problem.mask, problem.b, real=True)
+    assert np.abs((project(x) - x)[x != 0]).max() < 1e-5 < norm(project(x) - x)
+
+
+def test_a_step_that_takes_only_clear_entries_is_not_the_last():
+    problem = paper(size=128, noise=0.02)
+    result = tl.recover(problem.op, problem.b, 100)
+    assert (result.converged, np.count_nonzero(result.x)) == (True, 100)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(4096,), (128, 160), (32, 20, 32)])
 def test_a_support_too_large_for_a_gram_matrix(dtype, shape):

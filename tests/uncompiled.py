@@ -5,9 +5,11 @@ import scipy.sparse
 from reference import assert_close, random
 
 import tlambda as tl
+from tlambda.kernels import _watch
 
 
 def recovery():
+    _watch._WORK_BETWEEN_CALLS = 1000  # so that these short searches call Python too
     problems = [
         tl.problems.fourier((12, 16), 70, 3, batch=2),
         tl.problems.fourier((9, 7), 30, 2, batch=2),

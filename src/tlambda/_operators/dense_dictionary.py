@@ -13,7 +13,7 @@ from tlambda._scratch import aligned_zeros
 from tlambda._types import Array, DType, as_reals, is_single, read_only
 from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import Atoms, new_atoms
-from tlambda.kernels._columns import column_product, to_unit_norm
+from tlambda.kernels._columns import Survey, column_product, to_unit_norm
 from tlambda.kernels._lanes import padded
 from tlambda.kernels._view import View
 
@@ -54,11 +54,11 @@ class DenseDictionary(Dictionary):
         if not (given.flags.c_contiguous and given.flags.aligned and given.dtype == self.dtype):
             self._matrix.T[:], given = given, np.empty((0, 0))
         wide, narrow = as_reals(self.columns), as_reals(self._narrow)
-        energies = np.zeros(self.pitch)
-        to_unit_norm(read_only(as_reals(given)), wide, narrow, self.factors, energies)
-        self._energies = self.factors > 0
-        energies = energies if self.dtype.kind != "c" else energies[::2] + energies[1::2]
-        sizes = np.sqrt(energies[: self.equations])
+        probe = likeness.probe(self.equations * self.dtype.itemsize // 8)
+        survey = Survey(self.factors, np.empty(self.size), np.zeros(probe.size))
+        to_unit_norm(read_only(as_reals(given)), probe, wide, narrow, survey)
+        self._energies, self._fingerprints = self.factors > 0, survey.fingerprints
+        sizes = np.sqrt(survey.energies.reshape(self.equations, -1).sum(axis=1))
         peak, least = sizes.max(), sizes.min(initial=np.inf, where=sizes > 0)
         if np.inf > peak > _UNEVEN_ROWS * least:
             self.row_weights = peak / np.where(sizes > 0, sizes, peak)
@@ -126,8 +126,10 @@ class DenseDictionary(Dictionary):
 
     def twins(self, nonneg: bool) -> Array | bool:
         if nonneg not in self._twins:
-            atoms = self._matrix.T
-            if self.row_weights.size:  # A heavy row makes all columns look alike.
-                atoms = likeness.unit(atoms * self.row_weights)
-            self._twins[nonneg] = likeness.twins(atoms, self._is_single, nonneg)
+            atoms, products = self._matrix.T, self._fingerprints
+            # A heavy row makes all columns look alike, and a real product sees a phase.
+            if self.row_weights.size or self.dtype.kind == "c":
+                atoms = likeness.unit(atoms * self.row_weights) if self.row_weights.size else atoms
+                products = atoms @ likeness.probe(self.equations)
+            self._twins[nonneg] = likeness.twins(atoms, products, self._is_single, nonneg)
         return self._twins[nonneg]

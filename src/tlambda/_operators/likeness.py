@@ -1,5 +1,6 @@
 """How alike the columns of a matrix are. Atoms come one a row."""
 
+import functools
 import math
 
 import numpy as np
@@ -66,12 +67,17 @@ def _tail_weight(atoms: Array) -> float:
     return float(np.vdot(squares, squares)) / squares.size / bound if bound else 0.0
 
 
-def twins(atoms: Array, were_single: bool, nonneg: bool) -> Array | bool:
+@functools.lru_cache(8)
+def probe(size: int) -> Array:
+    """A vector with no structure."""
+    return np.cos(np.arange(size) ** 2.0)
+
+
+def twins(atoms: Array, products: Array, were_single: bool, nonneg: bool) -> Array | bool:
     """Which unit atoms equal another, up to a factor; False if none does.
 
-    Twins have the same product with a vector that has no structure, and so sort next to each other.
+    Twins have the same `products` with the `probe`, and so sort next to each other.
     """
-    products = atoms @ np.cos(np.arange(atoms.shape[1]) ** 2.0)
     keys = products if nonneg else np.abs(products)
     ranked = np.sort(keys)
     near = (ranked[1:] - ranked[:-1] < (1e-5 if were_single else 1e-9)).nonzero()[0]

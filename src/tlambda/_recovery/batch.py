@@ -22,7 +22,7 @@ from tlambda._recovery.batch_result import BatchResult
 from tlambda._recovery.job import Job, filled, working_bytes
 from tlambda._recovery.settings import MOST_ROUNDS, Demands, Settings
 from tlambda._types import Array, DType
-from tlambda.kernels._rows import tidy
+from tlambda.kernels._rows import refill
 from tlambda.kernels._watch import this_thread
 
 _SIGNAL_ENTRIES_A_CHUNK, _SAMPLES_A_CHUNK = 1 << 20, 1 << 20
@@ -152,11 +152,13 @@ class RecoveryBatch(Batch):
         """Gathering costs as much as a hundred small rows, so a single chunk is spared it."""
         is_local = not progress and self.executor is None and self._ops is None
         if is_local and 0 < self.total <= self.chunk_rows and self._dictionary(0).has_atoms:
-            return self.finish(self.solver(*self.read(range(self.total))))
+            return self.solver(*self.read(range(self.total)))
         return super().collect(progress)
 
     def finish(self, columns: Columns) -> Columns:
-        tidy(columns["indices"], columns["values"])
+        """Chunks of different widths were padded with index 0, but a row's must be distinct."""
+        if not isinstance(self._demands.s, int):
+            refill(columns["indices"], columns["values"])
         return columns
 
     def warn_about(self, columns: Columns, stacklevel: int) -> None:

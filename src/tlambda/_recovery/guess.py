@@ -58,14 +58,11 @@ def _from_entries(case: Case) -> None:
     guessed = [array.copy() for array in case.rows[1:]]
     if suits.greedy_starts(case):
         greedy.pursuit(case, 0)
-    elif settings.fewest:
-        limits = states["limit"].copy()
-        case.limit_to(states["count"])
-        quick.rounds(case, is_close=False)
-        case.limit_to(limits)
-        quick.trim(case)
     else:
-        quick.rounds(case, is_close=False)
+        limits = states["limit"].copy()
+        case.limit_to(states["count"] if settings.fewest else limits)
+        quick.rounds(case).limit_to(limits)
+        quick.trim(case)
     if settings.effort == "thorough" or not np.count_nonzero(states["is_open"]):
         return
     states["is_open"] &= ~states["feasible"]

@@ -25,7 +25,7 @@ _ENTRIES_A_BLOCK = 1 << 20  # of dense signals
 
 
 class Found(NamedTuple):
-    """Each row's entries, followed by zeros, and its state in the units of the data."""
+    """Full rows of ascending indices, their values, and states in the units of the data."""
 
     indices: Array
     values: Array
@@ -93,9 +93,9 @@ class Job:
         routes.search(case)
 
         _, indices, values, _ = case.rows
-        publish(indices, values, states, self._units)
         if indices.shape[1] > (width := int(states["count"].max(initial=0)) if s is None else most):
             indices, values = indices[:, :width].copy(), values[:, :width].copy()
+        publish(indices, values, states, self._units)
         if values.dtype != self.dtype:
             with np.errstate(over="ignore"):  # The status reports it.
                 values = values.astype(self.dtype)
@@ -110,7 +110,7 @@ def filled(gaps: Array, op: Operator, b: Array, indices: Array, values: Array) -
         for first in range(0, lacking.size, step):
             rows, frame = lacking[first : first + step], op._frame(wide)
             x = np.zeros((rows.size, size), wide)
-            np.add.at(x, (np.arange(rows.size)[:, None], indices[rows]), values[rows])
+            np.put_along_axis(x, indices[rows], values[rows], axis=1)
             left = np.empty((rows.size, frame.sample_size), frame.sample_dtype)
             frame.forward(x, left)
             left -= frame.whiten(np.ascontiguousarray(b[rows], op._data_dtype(wide, b.dtype)))

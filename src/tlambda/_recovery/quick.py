@@ -20,24 +20,22 @@ _NARROW_RTOL = 1e-6  # the least that single precision can judge
 _WIDE_MARGIN, _NARROW_MARGIN = 30, 8  # An exact fit is taken this far past rtol: to about rounding.
 
 
-def rounds(trial: Case, descend: bool = False, is_close: bool = True, spent: int = 0) -> Case:
+def rounds(trial: Case, descend: bool = False, spent: int = 0) -> Case:
     """Take the trial from the entries that it holds to a fixed point, and return it.
 
-    To `descend` is to take only short steps, which keep a good support. Unless the start `is_close`
-    to the answer, single precision will do for the first rounds. Some rounds may be `spent`.
+    To `descend` is to take only short steps, which keep a good support. Some rounds may be `spent`.
     """
     dictionary, settings, s = trial.dictionary, trial.settings, trial.most
     # Unless the rows are orthogonal, only the support's size bounds the norm of its Gram matrix.
     share = dictionary.rank / dictionary.size
     usual, safe = (USUAL_STEP * share, share) if dictionary.is_tight else (0.5, 0.5 / (s + 1))
-    needs_wide = min(settings.rtol, trial.states["rounding"][0]) < _NARROW_RTOL
+    needs_wide = min(settings.rtol, float(trial.states["rounding"][0])) < _NARROW_RTOL
     rtol = min(settings.rtol, default_rtol(REAL)) if needs_wide else settings.rtol
     # Without a stored G, a fit on Fourier samples takes whole transforms, as the search does.
     is_sparse = 0 < dictionary.gram_limit < s < _RACING_SHARE * dictionary.rank
     rules = Rules(
         nonneg=settings.nonneg,
-        needs_wide=bool(needs_wide),
-        starts_wide=bool(needs_wide and is_close),
+        needs_wide=needs_wide,
         may_race=is_sparse and not dictionary.is_coherent,
         rtol=settings.rtol,
         exact=rtol / (_WIDE_MARGIN if needs_wide else _NARROW_MARGIN),

@@ -148,7 +148,7 @@ def _gap(op: Operator, b: Array, found: Found) -> float:
 
 def _dense(shape: tuple[int, ...], indices: Array, values: Array) -> Array:
     x = np.zeros(shape, values.dtype)
-    x.put(indices[0, ::-1], values[0, ::-1])  # Zeros come last, and have index 0.
+    x.put(indices, values)
     return x
 
 

@@ -1,6 +1,6 @@
 """Products with a dense matrix that is stored one column a row."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from tlambda.kernels._lanes import WIDEST, load, power, store, total, width, zer
 from tlambda.kernels._rows import normalise
 from tlambda.kernels._scalars import narrowed
 from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
+
+
+class Survey(NamedTuple):
+    factors: Array  # what each column was multiplied by: 0 for zeros, NaN if it is not finite
+    fingerprints: Array  # their products with a probe
+    energies: Array  # of the rows
 
 
 @helper
@@ -87,22 +93,22 @@ def correlate(columns: Array, panels: Array, c: Array, given: Array, z: Array) -
 
 
 @kernel
-def to_unit_norm(given: Array, wide: Array, narrow: Array, factors: Array, energies: Array) -> None:
-    """Store columns of reals, and sum each row's energy, in one pass: a matrix may serve one call.
+def to_unit_norm(given: Array, probe: Array, wide: Array, narrow: Array, out: Survey) -> None:
+    """Store columns of reals in one pass: a matrix may serve only one problem.
 
-    If none are given, they are in `wide`. A factor is 0 for zeros, and NaN if they are not finite.
+    If none are given, they are in `wide`.
     """
-    for j in range(factors.size):
-        column = wide[j]
-        for i in range(given.shape[1]):
-            column[i] = given[j, i]
-        scale, norm = normalise(column, column)
-        factors[j] = 1 / scale / norm if norm else 0.0
-        for i in range(column.size if 0 < norm != 1 else 0):
+    for j in range(out.factors.size):
+        column, product = wide[j], 0.0
+        scale, norm = normalise(given[j], column) if given.size else normalise(column, column)
+        out.factors[j] = 1 / scale / norm if norm else 0.0
+        for i in range(probe.size if 0 < norm != 1 else 0):
             column[i] /= norm
-        for i in range(narrow.shape[1]):
+        for i in range(probe.size):
             narrow[j, i] = np.float32(column[i])
-            energies[i] += column[i] * column[i]
+            out.energies[i] += column[i] * column[i]
+            product += column[i] * probe[i]
+        out.fingerprints[j] = product
 
 
 @addressable

@@ -3,6 +3,8 @@
 From x = a + λA*r with r = (Aa − c)/(1 − λ), a T_λ step leaves r as it is and gives
 a⁺ = top_s(a + μA*(c − Aa)), where μ = 1/(1 − λ) for orthonormal rows. So ‖x⁺ − x‖ = ‖a⁺ − a‖.
 
+Where plain steps gain as much as those of a fit, they *race*: there is no jump.
+
 The search is in single precision. Once the support stands, c − Aa is formed in double precision,
 so that every further round is one of iterative refinement. Where that stalls, all is double.
 """
@@ -41,8 +43,7 @@ _FIT_MARGIN = 7  # A final fit aims this much closer than it must, as the slope 
 
 class Rules(NamedTuple):
     nonneg: bool
-    needs_wide: bool  # Single precision cannot judge the answer.
-    starts_wide: bool  # nor a start that is not zero
+    needs_wide: bool  # Single precision cannot judge the answer, nor a start that is not zero.
     may_race: bool  # A step gains about as much as one of a fit, and costs no more.
     rtol: float
     exact: float  # the relative residual, and change, that an exact fit is taken to
@@ -65,7 +66,7 @@ def _begin(view: View, spread: Spread, slots: Slots, rows: Rows, row: int, rules
     reseat(view, spread, slots)
     now.energy = state.misfit = squared_norm(rows.c[row], rows.c.shape[1])
     now.rounds, now.slow_steps, now.step, now.flattest = 0, 0, rules.first_step, 1.0
-    now.is_wide, now.is_rough = rules.starts_wide and state.count > 0, True
+    now.is_wide, now.is_rough = rules.needs_wide and state.count > 0, True
     now.best_misfit, state.change, state.converged = np.inf, np.inf, False
     now.has_moved = True
     now.is_choosy = state.count == 0 and (now.source == STORED or rules.may_race)

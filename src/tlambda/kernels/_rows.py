@@ -166,6 +166,39 @@ def take_guesses(x0: tuple[Any, ...], units: tuple[Any, ...], nonneg: bool, rows
 
 
 @helper
+def _arrange(at: Array, values: Array, count: int) -> None:
+    """Sort a row's entries, and fill it with zeros at the lowest unused indices."""
+    gap = 1  # Shell's method: most supports are short, and the long ones nearly in order.
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for k in range(gap, count):
+            position, value, slot = at[k], values[k], k
+            while slot >= gap and at[slot - gap] > position:
+                at[slot], values[slot] = at[slot - gap], values[slot - gap]
+                slot -= gap
+            at[slot], values[slot] = position, value
+        gap //= 3
+    for slot in range(at.size - 1 if count < at.size else -1, -1, -1):
+        if count and at[count - 1] >= slot:
+            count -= 1
+            at[slot], values[slot] = at[count], values[count]
+        else:
+            at[slot], values[slot] = slot, 0
+
+
+@kernel
+def refill(indices: Array, values: Array) -> None:
+    """Make published rows full again, after they were padded with zeros."""
+    for row in range(len(indices)):
+        at, a, count = indices[row], values[row], 0
+        for k in range(at.size):
+            at[count], a[count] = at[k], a[k]
+            count += a[k] != 0
+        _arrange(at, a, count)
+
+
+@helper
 def _conclude(state: Any, unit: float, gap_gain: float, is_finite: bool) -> None:
     state.feasible = state.feasible and is_finite
     state.status = (_CONVERGED if state.converged else _MAX_ITER) if is_finite else _NON_FINITE
@@ -180,7 +213,7 @@ def _conclude(state: Any, unit: float, gap_gain: float, is_finite: bool) -> None
 
 @kernel
 def publish(indices: Array, values: Array, states: Array, units: tuple[Any, ...]) -> None:
-    """Turn answers into entries of the signal, followed by zeros, and give the states their units.
+    """Turn answers into full, sorted rows of the signal, and give the states their units.
 
     The units are the dictionary's factors and layout, a typical factor, the largest number that
     the signal's dtype holds, and what turns a distance into the gap: of any fit, and an exact one.
@@ -195,40 +228,6 @@ def publish(indices: Array, values: Array, states: Array, units: tuple[Any, ...]
             at[kept] = position - position // pitch * (pitch - width) if pitch > width else position
             is_finite &= abs(value.real) <= largest and abs(value.imag) <= largest
             kept += value != 0
-        for k in range(kept, at.size):
-            at[k], a[k] = 0, 0
+        _arrange(at, a, kept)
         state.count = kept
         _conclude(state, typical, gap_gains[np.int64(state.is_exact)], is_finite)
-
-
-@helper
-def _sort(at: Array, values: Array, count: int) -> None:
-    """Shell's method: most supports are short, and the long ones nearly in order."""
-    gap = 1
-    while 9 * gap < count:
-        gap = 3 * gap + 1
-    while gap > 0:
-        for k in range(gap, count):
-            position, value, slot = at[k], values[k], k
-            while slot >= gap and at[slot - gap] > position:
-                at[slot], values[slot] = at[slot - gap], values[slot - gap]
-                slot -= gap
-            at[slot], values[slot] = position, value
-        gap //= 3
-
-
-@kernel
-def tidy(indices: Array, values: Array) -> None:
-    """Make each row's indices ascending and distinct, by giving its zeros the lowest unused."""
-    for row in range(len(indices)):
-        at, a, count = indices[row], values[row], 0
-        for k in range(at.size):
-            at[count], a[count] = at[k], a[k]
-            count += a[k] != 0
-        _sort(at, a, count)
-        for slot in range(at.size - 1 if count < at.size else -1, -1, -1):
-            if count and at[count - 1] >= slot:
-                count -= 1
-                at[slot], a[slot] = at[count], a[count]
-            else:
-                at[slot], a[slot] = slot, 0
