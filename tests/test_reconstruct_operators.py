@@ -14,9 +14,13 @@ from strategies import dtypes, seeds
 from test_reconstruct import HAAR, coil_maps, error, noisy, scan
 
 import tlambda as tl
+from bench import inverse
+from tlambda._reconstruction import prox
+from tlambda._reconstruction.edges import Strength
+from tlambda._reconstruction.factored import Factored
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model, Settings
-from tlambda._reconstruction.penalties import COARSER_LEVEL, MOST_SHRUNK, RELAXATION, Details
+from tlambda._reconstruction.penalties import COARSER_LEVEL, RELAXATION, Details, Entries
 from tlambda._reconstruction.system import system_of
 
 small_shapes = st.lists(st.integers(2, 7), min_size=1, max_size=3).map(tuple)
@@ -60,30 +64,84 @@ def detail_matrices(basis, shape):
     return levels
 
 
+def model_of(op, basis, channels, dtype, shape=None):
+    settings = Settings.checked(basis, None, False, None, False, shape)
+    return Model.checked(tl.Matrix(op), settings, (channels,), np.dtype(dtype), None)
+
+
+def removed_shares(w, shape, faint, threshold):
+    """Each place's matrix t(V + t)⁻¹, for details of bands × places × channels."""
+    moments = np.einsum("ipc,jpc->pij", w, w.conj()).real
+    own = np.trace(moments, axis1=1, axis2=2) + faint**2
+
+    def around(field):
+        field = field.reshape(*shape, *field.shape[1:])
+        for axis in range(len(shape)):
+            field = scipy.ndimage.correlate1d(field, [0.25, 0.5, 0.25], axis, mode="nearest")
+        return field.reshape(len(own), *field.shape[len(shape) :])
+
+    is_gradient = np.array([sum(high) == 1 for high in np.ndindex((2,) * len(shape))][1:])
+    tensor = around(moments) * np.outer(is_gradient, is_gradient) / around(own)[:, None, None]
+    tensor += np.diag(np.where(is_gradient, 0.1, 0.2))
+    variance = (own ** (7 / 12) * around(own) ** (1 / 12))[:, None, None] * tensor
+    return threshold * np.linalg.inv(variance + threshold * np.eye(len(w)))
+
+
 @given(seeds, small_shapes, dtypes, st.sampled_from(["haar", "db2"]), st.integers(1, 2))
 def test_a_step_on_the_details_follows_the_formula(rng, shape, dtype, name, levels):
     basis = tl.Wavelet(name, min(levels, (max(shape) - 1).bit_length()))
     first, x = random(rng, (2, 2, 3, *shape), dtype)
-    details, thresholds, sharpness = Details(basis, x.shape, x.dtype), [0.3, 2.0], [0.0, 1.5]
+    details = Details(model_of(np.eye(np.prod(shape), dtype=dtype), basis, 3, dtype, shape), 2)
+    strength = Strength(*np.array([[0.5, 3.0], [0.01, 0.4], [0.3, 0.05]]))
     details.start_at(first)
-    pull = details.relax(x, np.array(thresholds), np.array(sharpness))
-    for p in range(2):
+    pull = details.relax(x, strength, reweighs=True)
+    for p, (contrast, faint, threshold) in enumerate(zip(*strength, strict=True)):
         expected, normal = np.zeros((2, 3, x[0, 0].size), complex)
         for level, bands in enumerate(detail_matrices(basis, shape)):
             before, now = (bands @ each[p].reshape(3, -1).T for each in (first, x))
             y = RELAXATION * now + (1 - RELAXATION) * before
-            radius = thresholds[p] / (1 + sharpness[p] * np.linalg.norm(now, axis=(0, 2)))
-            u = (
-                y
-                * (
-                    radius
-                    / np.maximum(np.linalg.norm(y, axis=(0, 2)), radius / [1, MOST_SHRUNK][p])
-                )[:, None]
-            )
+            shares = removed_shares(now / contrast, shape, faint, threshold)
+            u = np.einsum("pij,jpc->ipc", shares, y)
             expected += COARSER_LEVEL**level * np.einsum("bij,bic->cj", bands, y - 2 * u - now)
             normal += COARSER_LEVEL**level * np.einsum("bij,bic->cj", bands, now)
-        assert_close(pull[p].reshape(3, -1), expected, 10 * tolerance(dtype))
+        assert_close(pull[p].reshape(3, -1), expected, 10 * tolerance(np.float32))
         assert_close(details.normal(x)[p].reshape(3, -1), normal, 10 * tolerance(dtype))
+
+
+def test_a_long_signal_is_shrunk_alike_all_along(rng):
+    x = np.tile(random(rng, 100), 13).reshape(1, 1, -1)
+    details = Details(model_of(np.ones((1, 1300)), HAAR, 1, float), 1)
+    pull = details.relax(x, Strength(*np.full((3, 1), 0.3)), reweighs=True).reshape(13, 100)
+    assert_close(pull[2:-1], pull[1:-2], 1e-6)
+
+
+@given(seeds, st.sampled_from([float, complex]), st.sampled_from([None, "haar", "db4"]))
+def test_factored_steps_reach_the_prox_of_the_data(rng, kind, name):
+    basis, shape, stiffness = name and tl.Wavelet(name, 1), (4, 5), np.array([0.5, 0.01])
+    matrix, b = random(rng, (12, 20), kind), random(rng, (2, 3, 12), kind)
+    model = model_of(matrix, basis, 3, kind, shape)
+    system = system_of(tl.Matrix(matrix), model, None)
+    penalty, target = (Details if basis else Entries)(model, 2), random(rng, (2, 3, *shape), kind)
+    factored = Factored(system, b, np.zeros_like(target), penalty)
+    factored.restart(withheld=np.array([2, 7]))
+    factored.stiffen(stiffness)
+    rows, given = np.delete(matrix, [2, 7], axis=0) / system.gain, np.delete(b, [2, 7], axis=2)
+    bands = detail_matrices(basis, shape)[0].reshape(-1, 20) if basis else np.eye(20)
+    weighted = stiffness[:, None, None] * (bands.T @ bands)
+    right_sides = given @ rows.conj() + target.reshape(2, 3, 20) @ weighted
+    normal = rows.conj().T @ rows + weighted
+    expected = np.linalg.solve(normal[:, None], right_sides[..., None]).reshape(target.shape)
+
+    def excess():
+        away = (factored.x - expected).reshape(2, 3, 20)
+        return np.einsum("pci,pij,pcj->p", away.conj(), normal, away).real
+
+    last = first = excess()
+    for _ in range(200 if basis else 1):
+        factored.step(penalty.normal(target - factored.x))
+        assert (excess() <= last + 1e-12 * first).all()
+        last = excess()
+    assert (last < (0.02 if basis else 1e-20) * first).all()
 
 
 @pytest.mark.parametrize("shape", [(21,), (9, 14), (5, 1, 6), (4, 7, 5)])
@@ -144,6 +202,17 @@ def test_deblurring_finds_nearly_the_best_weight_in_few_products(rng, mode, shar
     assert error(result.x, image) == pytest.approx(errors[3], rel=0.05)
 
 
+@pytest.mark.parametrize("low", [0.0, -1.0])
+@pytest.mark.parametrize(("name", "share"), [("coins", 0.002), ("camera", 0.02), ("phantom", 0.01)])
+def test_patterns_give_less_error_than_tuned_total_variation(rng, low, name, share):
+    matrix = np.where(rng.random((400, 1024)) < 0.5, 1.0, low)
+    problem = inverse.generated(rng, matrix, inverse.image(name, 32), share * (0.05 - 0.95 * low))
+    op = inverse.Counted(matrix)
+    result = tl.reconstruct(op, problem.b, basis=HAAR, shape=problem.shape)
+    assert (result.converged, op.products <= 200) == (True, True)
+    assert problem.error(result.x) < inverse.least_variation_error(problem)
+
+
 @pytest.mark.parametrize("real", [False, True])
 def test_spokes_need_no_density_weights(rng, real):
     pytest.importorskip("finufft")
@@ -169,7 +238,7 @@ def test_the_spectrum_of_an_uneven_series(rng):
     assert error(tl.reconstruct(op, noisy(rng, op.forward(x), 0.02)).x, x) < 0.03
 
 
-@pytest.mark.parametrize("rows", [60, 300])  # solved for, and by conjugate gradients
+@pytest.mark.parametrize("rows", [60, 520])  # solved for, and by conjugate gradients
 @pytest.mark.parametrize("kind", [float, complex])
 def test_a_given_weight_solves_the_lasso(rng, rows, kind):
     matrix = random(rng, (rows, 2 * rows), kind) * np.linspace(1, 3, rows)[:, None]
@@ -183,7 +252,9 @@ def test_a_given_weight_solves_the_lasso(rng, rows, kind):
 
 
 @pytest.mark.parametrize("basis", [None, HAAR])
-def test_rows_of_unequal_gain_are_balanced(rng, basis):
+def test_rows_of_unequal_gain_are_balanced(rng, basis, monkeypatch):
+    monkeypatch.setattr(prox, "_FEW", (0, 0))  # as for a large matrix
+    monkeypatch.setattr(prox, "_AFFORDABLE", (0, 0))
     matrix = random(rng, (300, 600)) * np.logspace(-1, 1, 300)[:, None]
     x = np.repeat([1.0, 3, 0, 2], 150) if basis else 1.0 * (np.arange(600) % 30 == 0)
     b = noisy(rng, matrix @ x, 0.001)
@@ -209,17 +280,27 @@ def test_clean_data_behind_an_ill_conditioned_matrix(rng, fault, kind):
         for op in (matrix, scipy.sparse.csr_array(matrix), aslinearoperator(matrix))
     )
     assert dense.converged
-    assert error(dense.x, x) < 0.002
+    assert error(dense.x, x) < 1e-4
     for other in others:
         assert_close(other.x, dense.x, 1e-6)
 
 
-def test_noise_is_not_blown_up_behind_an_ill_conditioned_matrix(rng):
-    matrix, x = ill_conditioned(rng, 1e4), np.repeat([1.0, 3, 0, 2], 50)
-    b = np.array([1e3 * matrix @ x, noisy(rng, matrix @ x, 0.01)])
+@pytest.mark.parametrize("fault", [1e2, 1e4, "rows"])
+def test_noise_is_not_blown_up_behind_an_ill_conditioned_matrix(rng, fault):
+    matrix, x = ill_conditioned(rng, fault), np.repeat([1.0, 3, 0, 2], 50)
+    b = np.array([1e3 * matrix @ x, noisy(rng, matrix @ x, 0.001)])
     clean, with_noise = tl.reconstruct_batch(matrix, b, basis=HAAR, workers=1).x
-    assert error(clean, 1e3 * x) < 0.002
-    assert error(with_noise, x) < 0.2
+    assert error(clean, 1e3 * x) < 1e-4
+    assert error(with_noise, x) < 0.01
+    assert error(tl.reconstruct(matrix, matrix @ x, basis=HAAR, weight=0).x, x) < 1e-4
+
+
+def test_a_stalled_iteration_is_no_success(rng, monkeypatch):
+    monkeypatch.setattr(prox, "_AFFORDABLE", (0, 0))  # as for a large matrix
+    matrix, x = ill_conditioned(rng, 1e5), np.repeat([1.0, 3, 0, 2], 50)
+    result = tl.reconstruct(matrix, matrix @ x, basis=HAAR)
+    assert error(result.x, x) > 0.01
+    assert result.status == tl.Status.MAX_ITER
 
 
 def test_finding_nothing_is_no_success(rng):

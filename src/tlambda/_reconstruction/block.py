@@ -24,7 +24,7 @@ _FIRST_THRESHOLD_IN_A_BASIS, _FIRST_THRESHOLD = 0.25, 1.0
 class Block(Rounds):
     """The route of `Job` for a `PartialFourier`. `data` is problems × channels × m."""
 
-    _steps, _at_rest = (4, 300), 0.25
+    _steps, _at_rest, _at_the_minimum = (4, 300), 0.25, 0.02
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None, data: Array) -> None:
         frame, count = op._frame(model.view_dtype), len(data)

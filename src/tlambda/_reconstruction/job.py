@@ -13,8 +13,8 @@ from tlambda._reconstruction.fit import pieces
 from tlambda._reconstruction.lasso import Lasso
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._reconstruction.units import exponents, row_norms, times_power_of_two
-from tlambda._reconstruction.whitened import SearchThenWhiten
+from tlambda._reconstruction.search import Search
+from tlambda._reconstruction.units import by_problem, exponents, row_norms, times_power_of_two
 from tlambda._result import Status
 from tlambda._types import Array
 
@@ -35,7 +35,7 @@ class Job:
         self._is_zero, self._exponents = ~data.any(axis=(1, 2)), exponents(data)
         self._data = times_power_of_two(data, -self._exponents)
         self._weight_unit = 1.0 if maps is None else maps.typical_length
-        off_grid = SearchThenWhiten if model.settings.basis else Lasso
+        off_grid = Search if model.settings.basis else Lasso
         route = Block if isinstance(op, PartialFourier) else off_grid
         self.route = route(op, model, maps, self._data)
         self.iterate_shape = model.view_shape if route is Block else model.answer_shape
@@ -91,7 +91,7 @@ class Job:
     def in_callers_units(self, scaled: Array) -> Array:
         """In place, for one value or array a problem."""
         fractions, powers = np.frexp(self.route.units)
-        scaled *= fractions.astype(scaled.real.dtype).reshape(-1, *[1] * (scaled.ndim - 1))
+        scaled *= by_problem(fractions, scaled)
         return times_power_of_two(scaled, self._exponents + powers)
 
     def _as_answers(self, signals: Array) -> Array:

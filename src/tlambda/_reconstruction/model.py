@@ -13,8 +13,8 @@ from tlambda._sets.wavelet import Wavelet, checked_basis
 from tlambda._types import DType, Shape, complex_dtype
 
 # Of the views in lockstep: enough to share Python's overhead, and few enough for the cache. ADMM
-# holds many more arrays than T_λ.
-_BLOCK_BYTES, _ADMM_BLOCK_BYTES = 1 << 20, 1 << 17
+# on wavelet details holds many more arrays than the other routes.
+_BLOCK_BYTES, _DETAILS_BLOCK_BYTES = 1 << 20, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -98,21 +98,32 @@ class Model:
         return self.shape if self.has_maps else self.view_shape
 
     @property
+    def signals_shape(self) -> Shape:
+        """Of one problem's answer, always with an axis for its channels."""
+        return (1 if self.has_maps else self.channels, *self.shape)
+
+    @property
+    def levels(self) -> int:
+        """Of wavelet details. Off the grid, further ones of Haar's raise the error."""
+        if (basis := self.settings.basis) is None:
+            return 0
+        is_one_enough = basis.name == "haar" and basis.levels is None and not self.is_on_grid
+        return 1 if is_one_enough else basis._gains(self.shape).size
+
+    @property
     def view_bytes(self) -> int:
         return math.prod(self.view_shape) * self.view_dtype.itemsize
 
     @property
     def block_rows(self) -> int:
-        return max(1, (_BLOCK_BYTES if self.is_on_grid else _ADMM_BLOCK_BYTES) // self.view_bytes)
+        keeps_details = self.levels and not self.is_on_grid
+        return max(1, (_DETAILS_BLOCK_BYTES if keeps_details else _BLOCK_BYTES) // self.view_bytes)
 
     @property
     def working_bytes(self) -> int:
         """Of one problem under way: iterates, transforms, answers, wavelets, and ADMM's state."""
-        basis = self.settings.basis
-        levels = 0 if basis is None else basis._gains(self.shape).size
         answer = math.prod(self.answer_shape) * self.dtype.itemsize
-        if not self.is_on_grid:
-            return (4 + 2 ** len(self.shape)) * self.view_bytes + (
-                40 + 3 * 2 ** len(self.shape) * bool(levels)
-            ) * answer
-        return (6 + 2 * self.has_maps) * self.view_bytes + (3 + levels) * answer
+        if self.is_on_grid:
+            return (6 + 2 * self.has_maps) * self.view_bytes + (3 + self.levels) * answer
+        bands = 2 ** len(self.shape)
+        return (4 + bands) * self.view_bytes + (40 + 8 * bands * self.levels) * answer

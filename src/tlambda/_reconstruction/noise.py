@@ -57,10 +57,13 @@ def multiple(coverage: float) -> float:
     return 0.4 + 1.1 * min(1, coverage)
 
 
-def samples_to_withhold(count: int, most: int = _MOST_WITHHELD) -> Array:
-    """A few, spread evenly, and in step with no period of a mask."""
-    wanted = min(count // FEWEST_TO_WITHHOLD_FROM, most)
+def evenly_spread(wanted: int, count: int) -> Array:
+    """Some of `count` places, in step with no period of a mask."""
     return np.unique((np.arange(1, wanted + 1) * _GOLDEN % 1 * count).astype(int))
+
+
+def samples_to_withhold(count: int) -> Array:
+    return evenly_spread(min(count // FEWEST_TO_WITHHOLD_FROM, _MOST_WITHHELD), count)
 
 
 def loudest_noise(fit: DataFit) -> Array:

@@ -14,16 +14,17 @@ from tlambda._result import Status
 from tlambda._types import Array
 
 _FEWEST_STEPS = 16  # Before that the iterate may rest only because it has yet to gather speed.
-# What a round may move an entry of the answer, in units of the error that the weight allows: for
-# the weight to fall, and to stop where the caller has posed a convex problem.
-_CALM, _AT_THE_MINIMUM = 1.0, 0.02
+# What a round may move an entry of the answer for the weight to fall, in units of the error that
+# the weight allows.
+_CALM = 1.0
 
 
 class Rounds(ABC):
     """A route of `Job`. `density` is the mean of the diagonal of A*A."""
 
     _steps: tuple[int, int]  # a round, and at most
-    _at_rest: float  # as `_AT_THE_MINIMUM`, for all other problems
+    _at_rest: float  # as `_CALM`, but to stop
+    _at_the_minimum: float  # in its place, where the caller has posed a convex problem
 
     def __init__(self, model: Model, density: float, start: Array) -> None:
         self._model, self._density = model, density
@@ -44,7 +45,7 @@ class Rounds(ABC):
         """Each problem's "x", "weight", "status" and "iterations"."""
         weights, count = self._first_weights(given), self._problems.size
         is_convex = given is not None and self._model.settings.basis is None
-        at_rest = _AT_THE_MINIMUM if is_convex else self._at_rest
+        at_rest = self._at_the_minimum if is_convex else self._at_rest
         most = self._model.settings.max_iter or self._steps[1]
         steps, taken = max(1, min(self._steps[0], most // 6)), 0
         answers = {

@@ -7,187 +7,194 @@ depends on its neighbours.
 
 import math
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
 from tlambda._batches import Columns
 from tlambda._operators.base import Operator
+from tlambda._reconstruction.edges import Strength
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._reconstruction.noise import samples_to_withhold
-from tlambda._reconstruction.splitting import Splitting
-from tlambda._reconstruction.system import system_of
+from tlambda._reconstruction.noise import evenly_spread
+from tlambda._reconstruction.penalties import Details
+from tlambda._reconstruction.prox import prox_of
 from tlambda._reconstruction.units import row_norms
 from tlambda._result import Status
 from tlambda._types import Array
 
-_ROUND, _MOST_STEPS = 4, 900
-_USUAL_STEPS = 80  # Beyond these, only an answer that plainly moves gets more.
-_SEARCH_SHARE = 0.8  # of the steps
-_MOST_WITHHELD = 2000
 
-# In units of the signal's contrast. An edge of the faint height is shrunk half as hard.
-_FIRST_WEIGHT, _LEAST_WEIGHT = 4.0, 4e-5
-_THRESHOLD = 0.2
-_FAINT_EDGE = 0.14
-_PLAINLY_MOVING = 0.05
+class _Budget(NamedTuple):
+    steps: int  # Beyond these, only an answer that plainly moves gets more.
+    plainly: float  # what it then moves in a round, over its contrast
+    patience: int  # lower weights without a gain that end the search
 
-# Withheld samples do not show how much noise the answer has copied from the others. So this
-# share of the amount by which those fit better counts against a weight.
-_COST_OF_COPYING = 0.08
-# Factors on that score: a gain, one that is worth more sharpening, and one that shows the best
-# weight to be far off.
-_GAIN, _STEADY_GAIN, _LARGE_GAIN = 0.995, 0.95, 0.7
-# Sharpening turns texture into patches, so it must gain this share over √(withheld samples).
-_BY_CHANCE = 0.8
-_PATIENCE = 2  # rounds without a gain
+
+# Weak directions of an operator come in slowly, and only at much lower weights.
+_USUAL, _ILL_CONDITIONED = _Budget(80, 0.05, 3), _Budget(400, 0.005, 16)
+_ROUND, _MOST_STEPS, _SEARCH_SHARE = 4, 900, 0.7
+_FIRST_STIFFNESS, _FIRST_STEPS = 2.0, 3
+_REWEIGH_EVERY = 2  # steps; more often gains nothing
+
+# Weights, in units of the signal's contrast. The first leaves little but its mean.
+_FIRST_WEIGHT = 8.0
+# The threshold and the faintest detail fall with the weight, down to that of `_FINEST`: a penalty
+# that spares edges from the start would keep those of the first rough fit.
+_THRESHOLD, _FAINT, _FINEST = 0.22, 0.25, 1e-3
+
+_BY_CHANCE = 0.035  # A gain must exceed this share over √(withheld samples).
+_LARGE_GAIN = 0.8  # a factor on the error that shows the best weight to be far off
 _STRIDE, _LONG_STRIDE = 2.0, 3.0
-# The fitted samples' error over the withheld ones', below which a lower weight changes nothing.
-_INTERPOLATING = 0.1
-# Above this, and while the score stays flat, the weight may still be too high to let a texture in.
-_NOT_YET_COPYING, _FLAT = 0.8, 1.02
-_TAKEN_EFFECT = 0.5  # A weight only falls once this share of the misfit is due to it.
-_AT_REST = 0.015  # what a round may move the answer, over the error that the samples leave open
+_TAKEN_EFFECT = 0.4  # A weight only falls once this share of the misfit is due to it.
+_AT_REST = 0.03  # what a round may move the answer, over the error that the samples leave open
+
+_MOST_WITHHELD, _FEW_WITHHELD = 2000, 100
+_LONGEST_RUN, _FEWEST_RUNS = 4, 30
 
 
 class Search:
     """A route of `Job`. `data` is problems × channels × m, each problem's of a size near 1."""
 
     def __init__(self, op: Operator, model: Model, maps: Maps | None, data: Array) -> None:
-        self._system, count = system_of(op, model, maps), len(data)
-        self._data = data = data * self._system.row_weights
+        settings, count = model.settings, len(data)
+        self._details, self._nonneg = Details(model, count), settings.nonneg
+        self._prox = prox = prox_of(op, model, maps, data, self._details)
+        self._system, self._data, self.iterate = prox.system, prox.data, prox.x
         self.units, self.forward = np.full(count, 1 / self._system.gain), self._system.measure
-        self._most_steps = model.settings.max_iter or _MOST_STEPS
-        self._usual_steps = model.settings.max_iter or _USUAL_STEPS
+        self._budget = budget = _ILL_CONDITIONED if self._system.is_ill_conditioned else _USUAL
+        if steps := settings.max_iter:  # A run that is cut short must come to rest to converge.
+            self._budget = _Budget(steps, budget.plainly * (steps >= budget.steps), budget.patience)
+        self._most_steps = settings.max_iter or _MOST_STEPS
         self._steps = max(1, min(_ROUND, self._most_steps // 12))
-        self._withheld = samples_to_withhold(data.shape[2], _MOST_WITHHELD)
-        self._system.withhold(self._withheld)
-        self._splitting = Splitting(self._system, model, data)
-        self._splitting.start_smooth()
-        self.iterate = self._splitting.x
+        self._withheld = _samples_to_withhold(data.shape[2])
+        self._start_smooth()
         self._contrast = _contrast(self.iterate)
-        self._splitting.thresholds[:] = _THRESHOLD * self._contrast
-        self._weights = _FIRST_WEIGHT * self._system.density * self._contrast
-        self._least = _LEAST_WEIGHT * self._system.density * self._contrast
-        self._scores, self._iterations = np.full(count, np.inf), np.zeros(count, np.int64)
+        self._unit_weight = self._system.density * self._contrast
+        self._weights = _FIRST_WEIGHT * self._unit_weight
+        self._least = float(np.finfo(data.dtype).eps) ** 0.75 * self._unit_weight
+        self._errors, self._iterations = np.full(count, np.inf), np.zeros(count, np.int64)
         self._abandoned = threading.Event()
         self._best = [part.copy() for part in self._state()]
+
+    def _start_smooth(self) -> None:
+        """From a rough fit whose details are small."""
+        self._prox.restart(self._withheld)
+        self._prox.stiffen(np.full(len(self.iterate), _FIRST_STIFFNESS * self._system.density))
+        for _ in range(_FIRST_STEPS):
+            self._prox.step(-self._details.normal(self.iterate))
+        self._details.start_at(self.iterate)
 
     def start(self) -> Array:
         return self.iterate.copy()
 
     @property
     def change(self) -> float:
-        return self._splitting.change
+        return float(np.linalg.norm(self._prox.move))
 
     def solve(self, given: Array | None, abandoned: threading.Event) -> Columns:
         """Each problem's "x", "weight", "status" and "iterations"."""
         self._abandoned = abandoned
         if given is not None:
             self._least = np.where(given > 0, given, self._least)
+        is_stalled = np.zeros(len(self._data), bool)
         if given is None and self._withheld.size:
-            self._look_for_gains(self._scores.copy(), is_sharp=False)
+            is_stalled = self._look_for_gains() & self._system.is_ill_conditioned
         else:
             self._go_down_to_the_least()
-        self._go_back()
-        if self._withheld.size:  # Sparing the edges found so far may find the rest.
-            self._splitting.forget_directions()
-            self._splitting.sharpness[:] = 1 / (_FAINT_EDGE * self._contrast)
-            chance = _BY_CHANCE / math.sqrt(self._withheld.size)
-            self._look_for_gains((1 - chance) * self._scores, is_sharp=True)
-            self._go_back()
-        return self._finish()
+        for best, now in zip(self._best, self._state(), strict=True):
+            now[...] = best
+        answers = self._finish()
+        answers["status"][is_stalled & (answers["status"] == Status.CONVERGED)] = Status.MAX_ITER
+        return answers
+
+    def _answer(self) -> Array:
+        return np.maximum(self.iterate, 0) if self._nonneg else self.iterate.copy()
 
     def _state(self) -> list[Array]:
-        return [self._weights, self._scores, *self._splitting.state()]
+        return [self._weights, self._errors, *self._prox.state(), *self._details.state()]
 
     def _keep(self, rows: Array) -> None:
         for best, now in zip(self._best, self._state(), strict=True):
             best[rows] = now[rows]
 
-    def _go_back(self) -> None:
-        for best, now in zip(self._best, self._state(), strict=True):
-            now[...] = best
-
     def _may_go_on(self, active: Array, limit: float) -> Array:
         return active & (self._iterations + self._steps <= limit) & (not self._abandoned.is_set())
 
     def _advance(self, active: Array) -> None:
-        self._splitting.advance(self._weights, self._steps)
+        weights = np.maximum(self._weights / self._unit_weight, _FINEST)
+        thresholds = _THRESHOLD * weights**0.25
+        strength = Strength(self._contrast, _FAINT * np.minimum(weights, 1), thresholds)
+        self._prox.stiffen(self._weights / (thresholds * self._contrast))
+        for step in range(self._steps):
+            reweighs = step % _REWEIGH_EVERY == 0
+            self._prox.step(self._details.relax(self.iterate, strength, reweighs=reweighs))
         self._iterations[active] += self._steps
 
-    def _judge(self) -> Array:
-        """Set the scores; return the error of the fitted samples over that of the withheld ones.
+    def _predict(self) -> None:
+        """Set the errors: of a withheld sample, or of any if there are none."""
+        misfit = self._data - self._system.forward(self._answer())
+        misfit = misfit.take(self._withheld, axis=2) if self._withheld.size else misfit
+        self._errors[:] = row_norms(misfit) / math.sqrt(misfit.shape[2])
 
-        Errors are mean moduli, as squares would heed only a few strong samples.
+    def _look_for_gains(self) -> Array:
+        """Lower the weights while the errors fall, and keep each state that beats the others.
+
+        Returns the problems whose steps ran out before.
         """
-        misfit = np.linalg.norm(self._data - self._system.forward(self.iterate), axis=1)
-        fitted = withheld = np.delete(misfit, self._withheld, axis=1).mean(axis=1, dtype=float)
-        if self._withheld.size:
-            withheld = misfit[:, self._withheld].mean(axis=1, dtype=float)
-        self._scores[:] = withheld + _COST_OF_COPYING * (withheld - fitted)
-        return np.asarray(fitted / withheld)
-
-    def _look_for_gains(self, to_beat: Array, *, is_sharp: bool) -> None:
-        """Lower the weights while the scores fall, and keep each state that beats its mark."""
-        last, idle, active = (
-            self._scores.copy(),
-            np.zeros(len(to_beat)),
-            np.ones(len(to_beat), bool),
-        )
-        while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
+        least_errors, idle = self._errors.copy(), np.zeros(len(self._errors))
+        gain = 1 - _BY_CHANCE / math.sqrt(self._withheld.size * self._data.shape[1])
+        limit = _SEARCH_SHARE * self._budget.steps
+        while (active := self._may_go_on(idle < self._budget.patience, limit)).any():
             self._advance(active)
-            ratio, settled = self._judge(), self._splitting.settled_share()
-            better = active & (self._scores < _GAIN * to_beat)
-            if is_sharp:  # Otherwise it would only undo a weight that the caller set high.
-                better &= ratio < _NOT_YET_COPYING
-            self._keep(better)
-            to_beat[better] = self._scores[better]
-            progress, last = self._scores / last, np.fmin(self._scores, last)
-            is_due, is_low_enough = settled > _TAKEN_EFFECT, ratio * settled < _INTERPOLATING
-            if is_sharp:
-                gains = progress < _STEADY_GAIN
-            else:
-                gains = progress < np.where(ratio > _NOT_YET_COPYING, _FLAT, _GAIN)
-                active &= ~(is_due & is_low_enough)
-            idle = np.where(gains, 0, idle + 1)
-            active &= idle < _PATIENCE
-            stride = np.where(progress < _LARGE_GAIN, _LONG_STRIDE, _STRIDE)
-            lower = active & is_due & ~is_low_enough
-            self._weights[lower] = np.maximum(self._weights / stride, self._least)[lower]
+            self._predict()
+            progress = self._errors / least_errors  # 0 at first
+            self._keep(gains := active & (progress < gain))
+            stride = np.where((progress > 0) & (progress < _LARGE_GAIN), _LONG_STRIDE, _STRIDE)
+            is_due = self._prox.settled_share() > _TAKEN_EFFECT
+            least_errors[gains], idle = self._errors[gains], np.where(gains, 0, idle + is_due)
+            self._weights[is_due] = np.maximum(self._weights / stride, self._least)[is_due]
+        return np.asarray((idle < self._budget.patience) & (self._weights > self._least))
 
     def _go_down_to_the_least(self) -> None:
         active = np.ones(len(self._data), bool)
-        while (active := self._may_go_on(active, _SEARCH_SHARE * self._usual_steps)).any():
+        while (active := self._may_go_on(active, _SEARCH_SHARE * self._budget.steps)).any():
             np.maximum(self._weights, self._least, out=self._weights)
             self._advance(active)
-            self._judge()
+            self._predict()
             self._keep(active)
             active &= self._weights > self._least
             self._weights /= _LONG_STRIDE
         self._best[0][:] = self._least  # even if the steps ran out before
 
     def _finish(self) -> Columns:
-        self._splitting.take_all_samples()
-        x, active = self._splitting.answer(), np.ones(len(self._data), bool)
+        self._prox.restart(withheld=np.empty(0, int))
+        x, active = self._answer(), np.ones(len(self._data), bool)
         status = np.full(len(x), Status.MAX_ITER, np.uint8)
-        left_open = self._scores * math.sqrt(self._data.shape[2] / self._system.density)
-        plainly = _PLAINLY_MOVING * self._contrast * math.sqrt(x[0, 0].size)
-        plainly *= self._usual_steps >= _USUAL_STEPS
+        left_open = self._errors * math.sqrt(self._data.shape[2] / self._system.density)
+        plainly = self._budget.plainly * self._contrast * math.sqrt(x[0, 0].size)
         has_seen_all = False  # The new samples need a round to take effect.
         while (active := self._may_go_on(active, self._most_steps)).any():
             self._advance(active)
-            answer = self._splitting.answer()
+            answer = self._answer()
             moved, x[active] = row_norms(answer - x), answer[active]
-            is_late = self._iterations + self._steps > self._usual_steps
-            rests = (
-                active & has_seen_all & (moved <= np.fmax(_AT_REST * left_open, is_late * plainly))
-            )
+            is_late = self._iterations + self._steps > self._budget.steps
+            allowed = np.fmax(_AT_REST * left_open, is_late * plainly)
+            rests = active & has_seen_all & (moved <= allowed)
             status[rests], has_seen_all = Status.CONVERGED, True
             active &= ~rests & np.isfinite(moved)
         if self._abandoned.is_set():
             status[status != Status.CONVERGED] = Status.STOPPED
         return {"x": x, "weight": self._weights, "status": status, "iterations": self._iterations}
+
+
+def _samples_to_withhold(count: int) -> Array:
+    """A twelfth, or an eighth of few.
+
+    They come in short runs: a measured sample errs as its neighbours do, which would predict it.
+    """
+    wanted = min(max(count // 12, min(count // 8, _FEW_WITHHELD)), _MOST_WITHHELD)
+    run = max(1, min(_LONGEST_RUN, wanted // _FEWEST_RUNS))
+    return np.unique(evenly_spread(wanted // run, count - run + 1)[:, None] + np.arange(run))
 
 
 def _contrast(signals: Array) -> Array:

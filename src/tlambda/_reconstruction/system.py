@@ -25,6 +25,7 @@ _NUFFT_TOLERANCE = 1e-6
 _LONGEST_IN_SINGLE_PRECISION = 512  # axis, whose phases are then good to 1e-4
 _UNEVEN_ROWS = 2.7  # the mean square of their powers, over the squared mean
 _ROW_PROBES, _WEAK_POWER = 32, 0.001  # The rows that hold this share of it are left as they are.
+_ILL_CONDITIONED = 2.5  # unevenness; random patterns have 1 + m/n
 _OUTLIER = 4  # times the strongest other frequency
 
 
@@ -65,16 +66,23 @@ class System:
     def _check_adjoint(self, signs: Array, probe: Array) -> None:
         """`probe` is A*signs."""
 
+    @functools.cached_property
     def coverage(self) -> float:
         """The equations for each unknown, where weak ones count less: tr(A*A)²/(n·tr((A*A)²))."""
         probe = self._probe - self._probe.mean()
         response = _scaling.norm(self.forward(probe))
         return self.density * (_scaling.norm(probe) / response) ** 2 if response else 1.0
 
+    @property
     def unevenness(self) -> float:
-        """The mean square of A*A's eigenvalues over their squared mean, beyond a convolution's."""
+        """The mean square of A*A's non-zero eigenvalues, over their squared mean."""
+        return min(1, self._op.n_measurements / self.spectrum.size) / self.coverage
+
+    @functools.cached_property
+    def is_ill_conditioned(self) -> bool:
+        """In a way that no convolution explains."""
         explained = float(np.mean((self.spectrum.flat[1:] / self.density) ** 2))
-        return min(1, self._op.n_measurements / self.spectrum.size) / (self.coverage() * explained)
+        return self.unevenness > _ILL_CONDITIONED * explained
 
     def withhold(self, samples: Array) -> None:
         """Leave these out of `normal` from now on."""

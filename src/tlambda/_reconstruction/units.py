@@ -10,6 +10,11 @@ def flat(problems: Array) -> Array:
     return as_reals(problems.reshape(len(problems), -1))
 
 
+def by_problem(values: Array, problems: Array) -> Array:
+    """One value a problem, in the shape and the precision to multiply `problems` by."""
+    return values.astype(problems.real.dtype).reshape(-1, *[1] * (problems.ndim - 1))
+
+
 def row_norms(problems: Array) -> Array:
     """Entries must be near 1, so that squares are safe."""
     reals = flat(problems)

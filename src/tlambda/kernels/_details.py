@@ -58,54 +58,35 @@ def merge_axis(x: Array, bank: Array, step: int, stride: int, low: Array, high: 
                     target[end + k] += a * lows[start + k] + b * highs[start + k]
 
 
-@helper
-def _pair_up(power: Array) -> None:
-    for i in range(0, power.size, 2):
-        power[i] = power[i + 1] = power[i] + power[i + 1]
-
-
 @kernel
 def relax_details(
-    details: Array,
-    state: Array,
-    thresholds: Array,
-    sharpness: Array,
-    most_shrunk: Array,
-    relaxation: float,
-    paired: bool,
-    scratch: Array,
+    details: Array, state: Array, entries: Array, matrices: Array, relaxation: float, dual: Array
 ) -> None:
-    """With y = relaxation·details + state, and u the projection of most_shrunk·y onto a ball:
+    """With y = relaxation·details + state, and u = My for each place's matrix M over the bands:
 
         details ← y − 2u − details,    state ← y − relaxation·(y − u)
 
-    Both are bands × problems × channels × reals. A ball takes in all bands and channels of a
-    place, and its radius is threshold/(1 + sharpness·‖details‖). `scratch` is 2 × reals.
+    Both are bands × problems × channels × reals. A row (i, j, k) of `entries` says that M[i, j] is
+    `matrices[k]`, of problems × reals. `dual` is scratch, of bands × a tile of reals.
     """
-    alpha, one, size = like(state, relaxation), like(state, 1.0), state.shape[3]
-    before, share = scratch[0], scratch[1]
-    for p in range(state.shape[1]):
-        for i in range(size):
-            before[i] = share[i] = 0
-        for band in range(len(state)):
-            for c in range(state.shape[2]):
-                w, y = details[band, p, c], state[band, p, c]
-                for i in range(size):
-                    y[i] += alpha * w[i]
-                    before[i] += w[i] * w[i]
-                    share[i] += y[i] * y[i]
-        if paired:
-            _pair_up(before)
-            _pair_up(share)
-        threshold, sharp = like(state, thresholds[p]), like(state, sharpness[p])
-        most = like(state, most_shrunk[p])
-        for i in range(size):
-            radius = threshold / (one + sharp * np.sqrt(before[i]))
-            share[i] = radius / max(np.sqrt(share[i]), radius / most)
-        for band in range(len(state)):
-            for c in range(state.shape[2]):
-                w, y = details[band, p, c], state[band, p, c]
-                for i in range(size):
-                    u = share[i] * y[i]
-                    w[i] = y[i] - u - u - w[i]
-                    y[i] -= alpha * (y[i] - u)
+    alpha, (bands, problems, channels, size) = like(state, relaxation), state.shape
+    for p in range(problems):
+        for c in range(channels):
+            for start in range(0, size, dual.shape[1]):
+                end = min(start + dual.shape[1], size)
+                for band in range(bands):
+                    w, y = details[band, p, c, start:end], state[band, p, c, start:end]
+                    for i in range(y.size):
+                        y[i] += alpha * w[i]
+                        dual[band, i] = 0
+                for e in range(len(entries)):
+                    u, y = dual[entries[e, 0]], state[entries[e, 1], p, c, start:end]
+                    share = matrices[entries[e, 2], p, start:end]
+                    for i in range(y.size):
+                        u[i] += share[i] * y[i]
+                for band in range(bands):
+                    w, y = details[band, p, c, start:end], state[band, p, c, start:end]
+                    u = dual[band]
+                    for i in range(y.size):
+                        w[i] = y[i] - u[i] - u[i] - w[i]
+                        y[i] -= alpha * (y[i] - u[i])
