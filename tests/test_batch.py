@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from reference import DTYPES, assert_close, tolerance
+from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info
 
 import tlambda as tl
@@ -60,6 +61,21 @@ def test_bad_rows_get_their_own_status_and_one_warning():
     bad = batch.status == tl.Status.INVALID_INPUT
     assert np.flatnonzero(bad).tolist() == np.flatnonzero(~batch.feasible).tolist() == [3, 150]
     assert_close(batch.x[~bad], problem.x[~bad])
+
+
+@pytest.mark.parametrize("kept", [0, 1 << 20])
+@pytest.mark.parametrize("kind", ["fourier", "matrix", "products"])
+def test_only_a_bad_row_has_no_gap(monkeypatch, kind, kept):
+    monkeypatch.setattr("tlambda._recovery.batch._MOST_BYTES_KEPT", kept)
+    make, sizes = (fourier, ((6, 8), 20)) if kind == "fourier" else (gaussian, (20, 48))
+    problem = make(*sizes, 3, noise=0.05, batch=3)
+    op = aslinearoperator(problem.matrix) if kind == "products" else problem.op
+    expected = tl.recover_batch(op, problem.b, 3).gap
+    problem.b[1, 0] = np.nan
+    with pytest.warns(UserWarning, match="1 of 3 rows"):
+        gaps = tl.recover_batch(op, problem.b, 3, workers=1).gap
+    assert np.isnan(gaps[1])
+    assert_close(gaps[::2], expected[::2], 1e-8)
 
 
 def test_one_operator_for_each_row():

@@ -38,7 +38,7 @@ def similar_columns():
         fits = [np.linalg.lstsq(column[:, None], rows.T)[1] for column in matrix.T]
         best = np.sqrt(np.min(fits, axis=0)) / np.linalg.norm(rows, axis=1)
         assert_close(tl.recover_batch(matrix, rows, 1).residual, best, 1e-6)
-        assert (tl.recover_batch(matrix, rows, 4).residual < best).all()
+        assert (tl.recover_batch(matrix, rows, 4, workers=1).residual < best).all()
         assert tl.recover_batch(matrix, rows, None, noise=0.95).feasible.all()
         assert tl.recover(matrix, matrix[:, :4].sum(axis=1) + 0.1, 3, nonneg=True).residual < 0.3
 

@@ -31,8 +31,6 @@ _PATIENCE = {"fast": 1, "auto": 12, "thorough": 500}
 def reach(case: Case) -> int:
     """The largest s that it can afford, at s²n operations and s·n of memory."""
     dictionary, effort = case.dictionary, case.settings.effort
-    if not dictionary.has_atoms:
-        return 0
     if dictionary.has_columns:  # A dense matrix is promised it, unless the caller is in a hurry.
         return dictionary.size if effort != "fast" or dictionary.has_small_table else 32
     is_needed = effort == "thorough" or dictionary.is_fine_grid
@@ -102,7 +100,7 @@ def _search(trial: Case, dtype: DType, is_first: bool) -> int:
     c, at, values, states = trial.rows
     if not dictionary.has_columns:
         z = dictionary.correlations(c, dtype)
-    unfinished = pursue(search.handle, (c.view(dictionary.dtype), at, values, states), z, tables)
+    unfinished = pursue(search.handle, s, (c.view(dictionary.dtype), at, values, states), z, tables)
     trial.is_blank = False
     if settings.max_iter == 1:  # That leaves no step to confirm the search.
         states["converged"], unfinished = False, count

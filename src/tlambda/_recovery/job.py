@@ -112,7 +112,7 @@ def filled(gaps: Array, op: Operator, b: Array, indices: Array, values: Array) -
             x = np.zeros((rows.size, size), wide)
             np.put_along_axis(x, indices[rows], values[rows], axis=1)
             left = np.empty((rows.size, frame.sample_size), frame.sample_dtype)
-            frame.forward(x, left)
+            frame.forward(x.reshape(-1, *op.signal_shape), left)
             left -= frame.whiten(np.ascontiguousarray(b[rows], op._data_dtype(wide, b.dtype)))
             peaks = np.abs(left).max(axis=1, keepdims=True, initial=1e-300)
             gaps[rows] = np.sqrt(row_energies(left / peaks)) * peaks[:, 0]

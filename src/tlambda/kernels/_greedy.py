@@ -249,8 +249,10 @@ def search_row(
 
 
 @kernel
-def pursue(search: int, rows: tuple[Array, ...], z: Array, tables: tuple[Array, ...]) -> int:
-    """Call a bound `search_row` on each row. Returns how many are doubtful or unconfirmed.
+def pursue(
+    search: int, s: int, rows: tuple[Array, ...], z: Array, tables: tuple[Array, ...]
+) -> int:
+    """Call `search_row`, bound for s entries, on each row. Count the doubtful and unconfirmed.
 
     The rows' samples are in the signal's dtype. For a matrix, z is scratch for `correlate`, which
     takes the tables. For other operators it holds the correlations.
@@ -259,7 +261,7 @@ def pursue(search: int, rows: tuple[Array, ...], z: Array, tables: tuple[Array, 
     for row in range(states.size):
         if row % len(z) == 0 and len(tables[0]):
             correlate(tables[0], tables[1], c[row : row + len(z)], tables[2], z)
-        state = states[row:]
-        call(search, (c[row], at[row], values[row], state, z[row % len(z)]))
+        state = states[row : row + 1]
+        call(search, (c[row], at[row, :s], values[row, :s], state, z[row % len(z)]))
         unfinished += state[0].is_doubtful or not state[0].converged
     return unfinished

@@ -101,7 +101,7 @@ def normalise(given: Array, out: Array) -> tuple[float, float]:
         scale = scale if scale < 1e300 else 1e300
     gain = 1 / scale
     for i in range(given.size):
-        out[i] = gain * given[i]
+        out[i] = gain * np.float64(given[i])
     norm = 1.0 if is_safe else np.sqrt(squared_norm(out, given.size))
     return scale, norm if norm < np.inf else np.nan
 
@@ -142,7 +142,7 @@ def keep_better(
         own, state, offered = among[row], old.states[among[row]], new.states[row]
         promised, limit = min(state.promised, offered.promised), state.limit
         bar = _merit(state, promised, fewest, weight, share)
-        if _merit(offered, promised, fewest, weight, 1.0) > bar or state.misfit == np.inf:
+        if _merit(offered, promised, fewest, weight, 1.0) > bar or not state.misfit < np.inf:
             old.states[own] = offered
             for k in range(offered.count):
                 old.at[own, k], old.values[own, k] = new.at[row, k], new.values[row, k]
