@@ -133,7 +133,9 @@ def small_problems():
     yield at_most("one call on a kept 48×128 matrix", ratio(ours, omp(problem, 4)), 1.5)
     problem = tl.problems.gaussian(200, 1000, 20)
     ours = functools.partial(tl.recover, np.asfortranarray(problem.matrix), problem.b, 20)
-    yield at_most("one call on a new 200×1000 matrix", ratio(ours, omp(problem, 20)), 1.5)
+    # Equally many in a row. The first after the other side's runs on cold caches, and is slow.
+    calls = several(ours, 20), several(omp(problem, 20), 20)
+    yield at_most("one call on a new 200×1000 matrix", ratio(*calls), 1.5)
 
 
 def streams():
