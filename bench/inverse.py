@@ -81,6 +81,23 @@ def pixels(rng, size, share):
     return scipy.sparse.eye_array(size, format="csr")[np.flatnonzero(rng.random(size) < share)]
 
 
+def cosines(rng, shape, share):
+    """Samples of the cosine transform, which thin out towards the high frequencies."""
+    odds = rng.exponential(size=shape) * (0.03 + np.hypot(*np.indices(shape)) / shape[0]) ** 2
+    odds[0, 0] = 0
+    mask = odds < np.quantile(odds, share)
+
+    def adjoint(b):
+        spectrum = np.zeros(shape)
+        spectrum[mask] = b.ravel()
+        return scipy.fft.idctn(spectrum, norm="ortho").ravel()
+
+    def forward(x):
+        return scipy.fft.dctn(x.reshape(shape), norm="ortho")[mask]
+
+    return LinearOperator((mask.sum(), mask.size), forward, adjoint, dtype=float)
+
+
 def projector(size, degrees):
     """Parallel beams: each pixel is shared between the two nearest of `size` detectors a view."""
     down, across = (axis.ravel() - (size - 1) / 2 for axis in np.indices((size, size)))
@@ -148,6 +165,8 @@ def problems(names, size=96, seed=0):
             add(f"{label} patterns", np.where(rng.random((400, 1024)) < 0.5, 1.0, low), noise, 32)
     for views, arc, noise in ((20, 180, 0.002), (30, 180, 0.01), (60, 180, 0.03), (40, 120, 0.01)):
         add(f"{views} views over {arc}°", projector(size, np.arange(views) * arc / views), noise)
+    for share, noise in ((0.25, 0.002), (0.25, 0.05), (0.4, 0.01)):
+        add(f"{share:.0%} of the cosines", cosines(rng, shape, share), noise)
     return found
 
 

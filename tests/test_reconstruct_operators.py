@@ -213,6 +213,16 @@ def test_patterns_give_less_error_than_tuned_total_variation(rng, low, name, sha
     assert problem.error(result.x) < inverse.least_variation_error(problem)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("share", [0.01, 0.05])
+def test_a_few_low_frequencies_do_not_choose_the_weight(seed, share):
+    rng = np.random.default_rng(seed)
+    op = inverse.cosines(rng, (48, 48), 0.4)
+    problem = inverse.generated(rng, op, inverse.image("coffee", 48), share)
+    result = tl.reconstruct(op, problem.b, basis=HAAR, shape=problem.shape)
+    assert problem.error(result.x) < 1.1 * inverse.least_variation_error(problem)
+
+
 @pytest.mark.parametrize("real", [False, True])
 def test_spokes_need_no_density_weights(rng, real):
     pytest.importorskip("finufft")

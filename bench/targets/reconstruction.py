@@ -13,7 +13,7 @@ from bench.timing import seconds
 
 IMAGES = ("chelsea", "phantom", "coins", "camera", "ellipses", "page", "astronaut")
 HAS_DATA = bool(os.environ.get("TLAMBDA_TEST_DATA"))
-KINDS = ("blur", "pixels", "0/1", "±1", "views")
+KINDS = ("blur", "pixels", "0/1", "±1", "views", "cosines")
 
 
 def _against_variation(problem, **options):

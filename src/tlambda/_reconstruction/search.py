@@ -16,10 +16,10 @@ from tlambda._operators.base import Operator
 from tlambda._reconstruction.edges import Strength
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
-from tlambda._reconstruction.noise import evenly_spread
 from tlambda._reconstruction.penalties import Details
 from tlambda._reconstruction.prox import prox_of
 from tlambda._reconstruction.units import row_norms
+from tlambda._reconstruction.validation import prediction_errors, samples_to_withhold
 from tlambda._result import Status
 from tlambda._types import Array
 
@@ -45,11 +45,9 @@ _THRESHOLD, _FAINT, _FINEST = 0.22, 0.25, 1e-3
 _BY_CHANCE = 0.035  # A gain must exceed this share over √(withheld samples).
 _LARGE_GAIN = 0.8  # a factor on the error that shows the best weight to be far off
 _STRIDE, _LONG_STRIDE = 2.0, 3.0
+_LAG = 1.15  # A state lags behind the falling weight, and so belongs to a higher one.
 _TAKEN_EFFECT = 0.4  # A weight only falls once this share of the misfit is due to it.
 _AT_REST = 0.03  # what a round may move the answer, over the error that the samples leave open
-
-_MOST_WITHHELD, _FEW_WITHHELD = 2000, 100
-_LONGEST_RUN, _FEWEST_RUNS = 4, 30
 
 
 class Search:
@@ -66,7 +64,7 @@ class Search:
             self._budget = _Budget(steps, budget.plainly * (steps >= budget.steps), budget.patience)
         self._most_steps = settings.max_iter or _MOST_STEPS
         self._steps = max(1, min(_ROUND, self._most_steps // 12))
-        self._withheld = _samples_to_withhold(data.shape[2])
+        self._withheld = samples_to_withhold(data.shape[2])
         self._start_smooth()
         self._contrast = _contrast(self.iterate)
         self._unit_weight = self._system.density * self._contrast
@@ -99,6 +97,7 @@ class Search:
         is_stalled = np.zeros(len(self._data), bool)
         if given is None and self._withheld.size:
             is_stalled = self._look_for_gains() & self._system.is_ill_conditioned
+            self._best[0] *= _LAG
         else:
             self._go_down_to_the_least()
         for best, now in zip(self._best, self._state(), strict=True):
@@ -131,10 +130,8 @@ class Search:
         self._iterations[active] += self._steps
 
     def _predict(self) -> None:
-        """Set the errors: of a withheld sample, or of any if there are none."""
         misfit = self._data - self._system.forward(self._answer())
-        misfit = misfit.take(self._withheld, axis=2) if self._withheld.size else misfit
-        self._errors[:] = row_norms(misfit) / math.sqrt(misfit.shape[2])
+        self._errors[:] = prediction_errors(misfit, self._withheld)
 
     def _look_for_gains(self) -> Array:
         """Lower the weights while the errors fall, and keep each state that beats the others.
@@ -151,7 +148,9 @@ class Search:
             self._keep(gains := active & (progress < gain))
             stride = np.where((progress > 0) & (progress < _LARGE_GAIN), _LONG_STRIDE, _STRIDE)
             is_due = self._prox.settled_share() > _TAKEN_EFFECT
-            least_errors[gains], idle = self._errors[gains], np.where(gains, 0, idle + is_due)
+            idle = np.where(gains, 0, idle + is_due)
+            # The first round still shows the rough fit, and not its own weight.
+            np.copyto(least_errors, self._errors, where=gains & (self._iterations > self._steps))
             self._weights[is_due] = np.maximum(self._weights / stride, self._least)[is_due]
         return np.asarray((idle < self._budget.patience) & (self._weights > self._least))
 
@@ -185,16 +184,6 @@ class Search:
         if self._abandoned.is_set():
             status[status != Status.CONVERGED] = Status.STOPPED
         return {"x": x, "weight": self._weights, "status": status, "iterations": self._iterations}
-
-
-def _samples_to_withhold(count: int) -> Array:
-    """A twelfth, or an eighth of few.
-
-    They come in short runs: a measured sample errs as its neighbours do, which would predict it.
-    """
-    wanted = min(max(count // 12, min(count // 8, _FEW_WITHHELD)), _MOST_WITHHELD)
-    run = max(1, min(_LONGEST_RUN, wanted // _FEWEST_RUNS))
-    return np.unique(evenly_spread(wanted // run, count - run + 1)[:, None] + np.arange(run))
 
 
 def _contrast(signals: Array) -> Array:
