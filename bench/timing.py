@@ -42,8 +42,10 @@ def seconds(call, repeats=1):
 
 def sampler(call):
     """What times `call` once, or as often as fills 5 ms."""
-    call()
-    repeats = max(1, round(0.005 / seconds(call)))
+    took = min(seconds(call), seconds(call))
+    if took < 0.05:  # The first few runs are on cold caches and new memory.
+        took = min(seconds(call) for _ in range(5))
+    repeats = max(1, round(0.005 / took))
 
     def sample():
         if repeats > 1:
