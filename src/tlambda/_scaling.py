@@ -19,9 +19,11 @@ def power_of_two(*arrays: Array) -> float:
 
 def norm(array: Array) -> float:
     """The Euclidean norm of all entries, accumulated in double precision."""
-    scale = power_of_two(array)
+    reals = as_reals(array.reshape(-1))
     with np.errstate(all="ignore"):
-        scaled = np.divide(as_reals(array.reshape(-1)), scale, dtype=np.float64)
+        if 1e-250 < (energy := np.einsum("i,i", reals, reals, dtype=np.float64)) < 1e250:
+            return math.sqrt(energy)
+        scaled = np.divide(reals, scale := power_of_two(array), dtype=np.float64)
         return scale * math.sqrt(np.square(scaled, out=scaled).sum())
 
 

@@ -1,5 +1,6 @@
 """Buffers and plans that belong to one thread at a time, and outlive it."""
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -17,10 +18,9 @@ Kept = TypeVar("Kept")
 
 def aligned_zeros(shape: Shape, dtype: DTypeLike) -> Array:
     """On cache lines of its own, so that no other thread's writes slow it down."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 2 * CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 2 * CACHE_LINE, np.uint8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # `raw.ctypes` takes far longer.
+    return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 
 class _Lease:

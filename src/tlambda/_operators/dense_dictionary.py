@@ -35,7 +35,7 @@ class DenseDictionary(Dictionary):
         self.has_small_table = padded(n) ** 2 * dtype.itemsize // 2 <= _LARGEST_TABLE_BYTES
         # As one block: the allocator then keeps it for the next matrix, and spares its page faults.
         wide = 2 * self.pitch * 8 // dtype.itemsize
-        both = aligned_zeros((padded(n) * (wide + m + -m % 16),), self.narrow_dtype)
+        both = aligned_zeros((padded(n) * (wide + m + -m % 32),), self.narrow_dtype)
         self.columns = both[: padded(n) * wide].view(dtype).reshape(padded(n), -1)
         self._narrow = both[padded(n) * wide :].reshape(padded(n), -1)
         self._matrix, self._is_single = self.columns[:n, :m].T, is_single(matrix.dtype)

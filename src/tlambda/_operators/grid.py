@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,11 +11,11 @@ from tlambda._operators import fftw
 from tlambda._operators.plan import Plan
 from tlambda._scratch import CACHE_LINE, ThreadScratch, aligned_zeros
 from tlambda._types import Array, DType, Shape, as_reals, complex_dtype
-from tlambda.kernels._packing import repack
 
 # "packed" reads a real array with an even last axis as a complex one of half the width, which
-# FFTW transforms faster than it does real data. "half" is the usual real-to-complex transform.
-Kind: TypeAlias = Literal["complex", "packed", "half"]
+# FFTW transforms faster than it does real data. "roomy" is that with a spare entry behind each
+# row. "half" is the usual real-to-complex transform.
+Kind: TypeAlias = Literal["complex", "packed", "roomy", "half"]
 
 _LINE_ENTRIES = CACHE_LINE // 8  # of the narrowest complex dtype: both precisions share one layout
 _MOST_FOLDS, _FEWEST_FOLDS, _SMALLEST_FOLDED = 16, 4, 4096
@@ -38,16 +37,16 @@ class Grid:
 
     def __init__(self, shape: Shape, dtype: DType, kind: Kind) -> None:
         self.shape, self.dtype, self.kind = shape, dtype, kind
-        width = {"complex": shape[-1], "packed": shape[-1] // 2, "half": shape[-1] // 2 + 1}[kind]
+        width = shape[-1] if kind == "complex" else shape[-1] // 2 + (kind == "half")
         self.spectrum_shape = (*shape[:-1], width)
-        self.spectrum_pitch = width
-        if len(shape) > 1 and width >= 4 * _LINE_ENTRIES:
+        self.spectrum_pitch = room = width + (kind == "roomy")
+        if len(shape) > 1 and room >= 4 * _LINE_ENTRIES:
             # An odd number of cache lines, or the entries of a column evict each other.
-            self.spectrum_pitch = (math.ceil(width / _LINE_ENTRIES) | 1) * _LINE_ENTRIES
+            self.spectrum_pitch = (math.ceil(room / _LINE_ENTRIES) | 1) * _LINE_ENTRIES
         self.pitch = self.spectrum_pitch * (1 if kind == "complex" else 2)
         self.length = math.prod(shape[:-1]) * self.pitch
         require_memory(self.length * dtype.itemsize, f"a transform of shape {shape}")
-        self.folds = _fold_count(shape) if kind != "half" else 1
+        self.folds = _fold_count(shape) if kind in ("complex", "packed") else 1
         self.expected_runs = 0  # of a transform; many make it worth planning with care
         self._scratch = ThreadScratch()
 
@@ -77,19 +76,11 @@ class Transform:
         spectra = rows[..., : grid.spectrum_shape[-1]]
         self.padding = self.signal.reshape(-1, grid.pitch)[:, grid.shape[-1] :]
         axes, runs = tuple(range(1, rows.ndim)), grid.expected_runs // count
-        self.forward: Callable[[], None]
-        self.backward: Callable[[], None]
-        # For kernels: the forward and backward plans, and what `repack` takes after or before them.
-        self.plans: tuple[Plan, Plan]
-        self.repacking: tuple[Array, ...] | None = None
-        if grid.kind == "half" and grid.shape[-1] % 2 == 0:
-            self._plan_through_packed(grid, rows, axes)
-        else:
-            source = self.window if grid.kind == "half" else spectra
-            self.forward, self.backward = self.plans = (
-                fftw.plan(source, spectra, axes, False, runs),
-                fftw.plan(spectra, source, axes, True, runs),
-            )
+        source = self.window if grid.kind == "half" else spectra
+        self.forward, self.backward = self.plans = (
+            fftw.plan(source, spectra, axes, False, runs),
+            fftw.plan(spectra, source, axes, True, runs),
+        )
         self.backward_stages: tuple[Plan, ...] = ()
         if grid.folds > 1:
             folds = rows.reshape(count * grid.folds, -1, *rows.shape[2:])[..., : spectra.shape[-1]]
@@ -99,29 +90,6 @@ class Transform:
                     fftw.plan(folds, folds, along, True, runs) for along in (axes, (0,))
                 )
         self.signal.fill(0)
-
-    def _plan_through_packed(self, grid: Grid, rows: Array, axes: tuple[int, ...]) -> None:
-        """FFTW's own step between packed and half spectra is not vectorised; this one is."""
-        half, leading = grid.shape[-1] // 2, rows.shape[:-1]
-        packed = rows[..., :half]
-        forward = fftw.plan(packed, packed, axes, inverse=False)
-        backward = fftw.plan(packed, packed, axes, inverse=True)
-        numbers = np.arange(math.prod(leading)).reshape(leading)
-        mirrors = np.roll(np.flip(numbers, axes[:-1]), 1, axes[:-1]).ravel()
-        turns = (-1j * np.exp(-1j * np.pi * np.arange(half + 1) / half)).astype(rows.dtype)
-        rows, spare = rows.reshape(-1, grid.spectrum_pitch), np.empty_like(turns)
-        arguments = (rows, as_reals(rows), mirrors, as_reals(turns), spare, as_reals(spare))
-        self.plans, self.repacking = (forward, backward), arguments
-
-        def unpacking() -> None:
-            forward()
-            repack(*arguments, False)
-
-        def packing() -> None:
-            repack(*arguments, True)
-            backward()
-
-        self.forward, self.backward = unpacking, packing
 
 
 _grids: weakref.WeakValueDictionary[object, Grid] = weakref.WeakValueDictionary()

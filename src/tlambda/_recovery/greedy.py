@@ -13,7 +13,7 @@ from tlambda._scratch import aligned_zeros
 from tlambda._types import Array, DType, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._basis import new_basis
-from tlambda.kernels._columns import in_panels
+from tlambda.kernels._columns import by_measurement
 from tlambda.kernels._greedy import SPARE_ATOMS, Search, pursue, search_row
 from tlambda.kernels._rows import CANCELLING, STATE
 from tlambda.kernels._stepwise import Rules
@@ -141,7 +141,11 @@ def _searcher(
     z, given = aligned_zeros((block, length), dtype), np.zeros((block, columns.shape[1]), dtype)
     row = search.remainder, np.empty(s, np.int64), np.empty(s, wide), np.empty(1, STATE), z[0]
     bound = Bound(search_row, row, (atoms, new_basis(slots, length, dtype), rules, search))
-    return bound, z, (columns, in_panels(columns[:, : dictionary.equations * has_table]), given)
+    return (
+        bound,
+        z,
+        (columns, by_measurement(columns[:, : dictionary.equations * has_table]), given),
+    )
 
 
 def _sweeps(

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlambda import _checks, _scaling
-from tlambda._operators.grid import NORMS, Grid, norm_gain, point_reflection, shared_grid
+from tlambda._operators.grid import NORMS, Grid, Kind, norm_gain, point_reflection, shared_grid
 from tlambda._sets.base import Set, real_points
 from tlambda._sets.binding import OwnTransform, for_complex_points
-from tlambda._types import Array, DType, Shape, complex_dtype, real_dtype
+from tlambda._types import Array, DType, Shape, as_reals, complex_dtype, real_dtype
 from tlambda.kernels._address import Bound
 from tlambda.kernels._magnitude import impose_on_packed, impose_on_spectrum, through_spectrum
 
@@ -107,18 +107,9 @@ class FourierMagnitude(Set):
 
     def _misfit(self, x: Array) -> float:
         """‖|Fx| − magnitudes‖/‖magnitudes‖ over the known pixels, as the caller gave them."""
-        grid = shared_grid(x.shape, x.dtype, "half" if x.dtype.kind == "f" else "complex")
-        transform, scale, width = (
-            grid.transform(),
-            _scaling.power_of_two(x),
-            grid.spectrum_shape[-1],
-        )
-        np.divide(x, scale, out=transform.window[0])
-        transform.forward()
-        moduli = np.zeros(x.shape)
-        np.abs(transform.spectrum.reshape(*x.shape[:-1], -1)[..., :width], out=moduli[..., :width])
-        moduli[..., width:] = point_reflection(moduli)[..., width:]
-        return self._relative_distance(moduli * (scale / math.sqrt(x.size)))
+        scale = _scaling.power_of_two(x)
+        moduli = np.abs(np.fft.fftn(x / scale, norm="ortho")).astype(float)
+        return self._relative_distance(moduli * scale)
 
     def _relative_distance(self, moduli: Array) -> float:
         sizes, known = self._given
@@ -132,11 +123,12 @@ class FourierMagnitude(Set):
     def _table(self, dtype: DType) -> tuple[Grid, Array]:
         """The grid, and the targets in the layout of the kernel that imposes them."""
         if dtype not in self._tables:
-            grid = shared_grid(self._shape, dtype, "half" if self._real else "complex")
+            kind: Kind = "complex" if not self._real else "half" if self._shape[-1] % 2 else "roomy"
+            grid = shared_grid(self._shape, dtype, kind)
             # Neither transform scales, so the targets carry the inverse's 1/n.
             sizes = self._orthonormal
             wanted = np.where(sizes < 0, FREE, sizes / math.sqrt(sizes.size))
-            if self._real and self._shape[-1] % 2 == 0:
+            if kind == "roomy":
                 # X(−row, H − k) is the conjugate of X(row, H + k).
                 targets = wanted.reshape(-1, 2, self._shape[-1] // 2)
             else:
@@ -152,17 +144,26 @@ class FourierMagnitude(Set):
         (grid, targets), free_factor = self._table(dtype), 1 / math.prod(shape)
         own = OwnTransform(grid)
         reals, plans = own.transform.reals, tuple(plan.handle for plan in own.transform.plans)
-        if repacking := own.transform.repacking:
-            spectra, *others, spare, real_spare = repacking
+        if grid.kind == "roomy":
+            spectra = own.transform.spectrum.reshape(-1, grid.spectrum_pitch)
             # As integers, pairs of single precision are reversed by vector instructions.
             entry = np.int64 if dtype == np.float32 else spectra.dtype
-            parameters = (*others, spare.view(entry), real_spare), targets, free_factor
+            parameters = _pairing(spectra, shape, entry), targets, free_factor
             impose = Bound(impose_on_packed, (spectra.view(entry),), parameters)
         else:
             impose = Bound(impose_on_spectrum, (reals,), (targets.ravel(), free_factor))
         rows = real_points(shape, dtype)[0].reshape(math.prod(shape[:-1]), -1)
         padded = reals.reshape(len(rows), -1)
         return Bound(through_spectrum, (rows, rows), (padded, plans, impose.handle), (own, impose))
+
+
+def _pairing(spectra: Array, shape: Shape, entry: Any) -> tuple[Array, ...]:
+    """For `impose_on_packed`: the rows as reals, their opposites, the factors t, and scratch."""
+    mirrors, half = np.arange(len(spectra)).reshape(*shape[:-1], 1), shape[-1] // 2
+    turns = (-1j * np.exp(-1j * np.pi * np.arange(half + 1) / half)).astype(spectra.dtype)
+    spare = np.empty_like(turns)
+    tables = as_reals(spectra), point_reflection(mirrors).ravel(), as_reals(turns)
+    return *tables, spare.view(entry), as_reals(spare)
 
 
 def _symmetric(sizes: Array, known: Array) -> Array:

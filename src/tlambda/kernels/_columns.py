@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlambda._scratch import aligned_zeros
+from tlambda._scratch import CACHE_LINE, aligned_zeros
 from tlambda._types import Array
 from tlambda.kernels._address import addressable
 from tlambda.kernels._jit import helper, kernel
-from tlambda.kernels._lanes import WIDEST, load, power, store, total, width, zeros
+from tlambda.kernels._lanes import load, power, store, total, width, zeros
 from tlambda.kernels._rows import normalise
 from tlambda.kernels._scalars import narrowed
 from tlambda.kernels._view import DENSE, FORWARD, WHOLE_ADJOINT, View
@@ -62,21 +62,21 @@ def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r:
     return total(squares)
 
 
-def in_panels(columns: Array) -> Array:
-    """The conjugate of the columns: those of one vector's lanes together, a measurement a row."""
-    lanes = WIDEST * 4 // columns.real.itemsize
-    grouped = columns.reshape(len(columns) // lanes, lanes, columns.shape[1]).swapaxes(1, 2)
-    return np.conjugate(grouped, out=aligned_zeros(grouped.shape, columns.dtype))
+def by_measurement(columns: Array) -> Array:
+    """The conjugate transpose. A cache line between its rows keeps them from evicting each other."""
+    rows = aligned_zeros((columns.shape[1], len(columns) + CACHE_LINE // 4), columns.dtype)
+    np.conjugate(columns.T, out=rows[:, : len(columns)])
+    return rows
 
 
 @helper
-def correlate(columns: Array, panels: Array, c: Array, given: Array, z: Array) -> None:
+def correlate(columns: Array, adjoint: Array, c: Array, given: Array, z: Array) -> None:
     """Write the products of some rows of c with all columns to z, which has an even length.
 
-    `panels` may be empty; see `in_panels`. BLAS would take a return to Python for each block of
+    `adjoint` is empty, or `by_measurement`. BLAS would take a return to Python for each block of
     rows that fits the cache, which costs more than the product.
     """
-    m, n = panels.shape[1], z.shape[1]
+    (m, pitch), n = adjoint.shape, z.shape[1]
     for row in range(len(c)):
         for i in range(given.shape[1]):
             given[row, i] = c[row, i]
@@ -86,7 +86,7 @@ def correlate(columns: Array, panels: Array, c: Array, given: Array, z: Array) -
         for row in range(0, len(c), 2):
             upper, lower = zeros(z), zeros(z)
             for i in range(m):
-                entries = load(panels, block * m + i * width(z))
+                entries = load(adjoint, i * pitch + block)
                 upper, lower = upper + entries * given[row, i], lower + entries * given[row + 1, i]
             store(z, row * n + block, upper)
             store(z, (row + 1) * n + block, lower)

@@ -73,22 +73,20 @@ def copy(source: Array, count: int, target: Array) -> None:
 
 @helper
 def _stored_product(gram: Array, narrow: Array, vector: Array, count: int, out: Array) -> None:
-    """Each stored entry is read once, for both halves of G. It may write one past the count."""
+    """Each stored entry is read once, for both halves of G."""
     given, sums, step = narrow[1], narrow[2], width(gram)
     for first in range(0, count, step):
         store(given, first, zeros(gram))
         store(sums, first, zeros(gram))
     for k in range(count):
         given[k] = vector[k]
-    # Two rows a pass share the loads and stores of both vectors. A last odd one has weight 0.
-    for i in range(0, count, 2):
-        upper, lower, weights = zeros(gram), zeros(gram), (given[i], given[i + 1])
-        for first in range(0, i + 2, step):
-            above = load(gram, i * gram.shape[1] + first)
-            below, entries = load(gram, (i + 1) * gram.shape[1] + first), load(given, first)
-            upper, lower = upper + conjugate(above) * entries, lower + conjugate(below) * entries
-            store(sums, first, load(sums, first) + above * weights[0] + below * weights[1])
-        out[i], out[i + 1] = total(upper), total(lower)
+    for i in range(count):
+        along, weight = zeros(gram), given[i]
+        for first in range(0, i + 1, step):
+            entries = load(gram, i * gram.shape[1] + first)
+            along += conjugate(entries) * load(given, first)
+            store(sums, first, load(sums, first) + entries * weight)
+        out[i] = total(along)
     for k in range(count):
         out[k] += sums[k]
 

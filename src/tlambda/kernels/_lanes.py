@@ -16,7 +16,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDEST = 64  # the width in single precision; it is half that in double
+from tlambda._compiling import levels
+
+
+def _singles(level: levels.Level) -> int:
+    """Four registers of them: fewer wait for each other's results, and more spill to memory."""
+    return 64 if level.name == "x86-64-v4" else 32
+
+
+WIDEST = _singles(levels.runnable()[0])  # of any code that may run here; half that in double
 
 
 def padded(size: int) -> int:
@@ -28,7 +36,7 @@ class _Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.is_complex = dtype, isinstance(dtype, types.Complex)
         self.real = dtype.underlying_float if self.is_complex else dtype
-        self.width = WIDEST * 32 // self.real.bitwidth
+        self.width = _singles(levels.target()) * 32 // self.real.bitwidth
         super().__init__(f"Lanes({dtype})")
 
     @property

@@ -67,7 +67,7 @@ def impose_on_spectrum(spectrum: Array, targets: Array, free_factor: float) -> N
 
 @helper
 def _impose_on_pairs(own: Array, other: Array, turns: Array, targets: Any, constants: Any) -> None:
-    """The butterflies of `_packing` both ways, and between them 2X(k) and 2X(H − k), imposed."""
+    """From Z to 2X(k) and 2X(H − k), and with those imposed, back again."""
     for k in range(targets[0].size):
         re, im = 2 * k, 2 * k + 1
         even_re, even_im = own[re] + other[re], own[im] - other[im]
@@ -85,12 +85,14 @@ def _impose_on_pairs(own: Array, other: Array, turns: Array, targets: Any, const
 
 
 @addressable
-def impose_on_packed(rows: Array, repacking: Any, targets: Array, free_factor: float) -> None:
-    """As `impose_on_spectrum` between the two passes of `_packing.repack`, but in one pass.
+def impose_on_packed(rows: Array, pairing: Any, targets: Array, free_factor: float) -> None:
+    """As `impose_on_spectrum`, given the transform Z of a packed real array, x[even] + i·x[odd].
 
-    `targets[row]` has those of X(row, k) and of X(−row, H − k), for k below H.
+    With H columns, the spectrum is X(k) = E + tO and X(H − k) = conj(E − tO), where
+    E = (Z(k) + conj(Z(−k)))/2, O = (Z(k) − conj(Z(−k)))/2 and t = −i·exp(−iπk/H). The way back has
+    the same form with conj(t). `targets[row]` has those of X(row, k) and of X(−row, H − k).
     """
-    real_rows, mirrors, turns, spare, real_spare = repacking
+    real_rows, mirrors, turns, spare, real_spare = pairing
     constants, half = _constants(turns, free_factor / 2), targets.shape[2]
     for row in range(mirrors.size):
         if mirrors[row] < row:
@@ -98,6 +100,7 @@ def impose_on_packed(rows: Array, repacking: Any, targets: Array, free_factor: f
         other = rows[mirrors[row]]
         count = half // 2 + 1 if mirrors[row] == row else half  # Each pair once.
         other[half] = other[0]  # Z has period H.
+        # A reversed copy, because one loop that runs both ways does not vectorise.
         for k in range(count):
             spare[k] = other[np.uint64(half - k)]
         pair = targets[row, 0][:count], targets[row, 1][:count]

@@ -8,7 +8,6 @@ import numpy as np
 from tlambda._types import Array
 from tlambda.kernels._jit import helper, kernel
 from tlambda.kernels._scalars import is_complex, narrowed
-from tlambda.kernels._taps import add_tap, read_tap
 
 
 @helper
@@ -21,14 +20,19 @@ def clear(vector: Array) -> None:
 def gather(spectrum: Array, taps: Array, weights: Array, samples: Array) -> None:
     """Write the samples, as reals."""
     for k in range(taps.shape[0]):
-        read_tap(spectrum, weights, (taps[k, 0], taps[k, 1], taps[k, 2]), samples, k)
+        i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
+        sample = weights[w, 0] * spectrum[i] + weights[w, 1] * spectrum[j].conjugate()
+        samples[2 * k], samples[2 * k + 1] = sample.real, sample.imag
 
 
 @helper
 def scatter(samples: Array, taps: Array, weights: Array, spectrum: Array) -> None:
-    """Add the adjoint of `gather` to the spectrum."""
+    """Add the adjoint of `gather`, over the reals, to the spectrum."""
     for k in range(taps.shape[0]):
-        add_tap(spectrum, weights, (taps[k, 0], taps[k, 1], taps[k, 2]), samples, k)
+        i, j, w = taps[k, 0], taps[k, 1], taps[k, 2]
+        sample = narrowed(spectrum, complex(samples[2 * k], samples[2 * k + 1]))
+        spectrum[i] += weights[w, 0].conjugate() * sample
+        spectrum[j] += weights[w, 1] * sample.conjugate()
 
 
 @helper
