@@ -19,7 +19,7 @@ Kept = TypeVar("Kept")
 def aligned_zeros(shape: Shape, dtype: DTypeLike) -> Array:
     """On cache lines of its own, so that no other thread's writes slow it down."""
     raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 2 * CACHE_LINE, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # `raw.ctypes` takes far longer.
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # `raw.ctypes` is far slower.
     return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 

@@ -63,7 +63,7 @@ def remainder(columns: Array, at: Array, values: Array, count: int, c: Array, r:
 
 
 def by_measurement(columns: Array) -> Array:
-    """The conjugate transpose. A cache line between its rows keeps them from evicting each other."""
+    """The conjugate transpose. With a cache line between them, its rows evict each other less."""
     rows = aligned_zeros((columns.shape[1], len(columns) + CACHE_LINE // 4), columns.dtype)
     np.conjugate(columns.T, out=rows[:, : len(columns)])
     return rows
