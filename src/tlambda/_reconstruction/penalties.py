@@ -19,7 +19,7 @@ from tlambda.kernels._details import merge_axis, relax_details, split_axis
 
 RELAXATION = 1.7
 COARSER_LEVEL = 0.25  # Its details count this much of those of the level before.
-ENTRY_SHARE = 0.2  # of the stiffness, where the entries are split off beside the details
+ENTRY_SHARE = 0.3  # of the stiffness, where the entries are split off beside the details
 # Of the details' threshold. Maps mean little in the air around a body, so that is emptied.
 _THRESHOLD_WITH_MAPS = 0.15
 _TILE = 512  # reals

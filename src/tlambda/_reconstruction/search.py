@@ -19,8 +19,9 @@ from tlambda._reconstruction.model import Model
 from tlambda._reconstruction.penalties import Details
 from tlambda._reconstruction.prox import prox_of
 from tlambda._reconstruction.units import row_norms
-from tlambda._reconstruction.validation import prediction_errors, samples_to_withhold
+from tlambda._reconstruction.validation import caution, prediction_errors, samples_to_withhold
 from tlambda._result import Status
+from tlambda._sets.wavelet import long_axes
 from tlambda._types import Array
 
 
@@ -28,10 +29,11 @@ class _Budget(NamedTuple):
     steps: int  # Beyond these, only an answer that plainly moves gets more.
     plainly: float  # what it then moves in a round, over its contrast
     patience: int  # lower weights without a gain that end the search
+    cost_of_growth: float  # the power of the contrast in an answer's score
 
 
 # Weak directions of an operator come in slowly, and only at much lower weights.
-_USUAL, _ILL_CONDITIONED = _Budget(80, 0.05, 3), _Budget(400, 0.005, 16)
+_USUAL, _ILL_CONDITIONED = _Budget(80, 0.05, 3, 0.0), _Budget(400, 0.005, 16, 0.1)
 _ROUND, _MOST_STEPS, _SEARCH_SHARE = 4, 900, 0.7
 _FIRST_STIFFNESS, _FIRST_STEPS = 2.0, 3
 _REWEIGH_EVERY = 2  # steps; more often gains nothing
@@ -61,7 +63,8 @@ class Search:
         self.units, self.forward = np.full(count, 1 / self._system.gain), self._system.measure
         self._budget = budget = _ILL_CONDITIONED if self._system.is_ill_conditioned else _USUAL
         if steps := settings.max_iter:  # A run that is cut short must come to rest to converge.
-            self._budget = _Budget(steps, budget.plainly * (steps >= budget.steps), budget.patience)
+            plainly = budget.plainly * (steps >= budget.steps)
+            self._budget = budget._replace(steps=steps, plainly=plainly)
         self._most_steps = settings.max_iter or _MOST_STEPS
         self._steps = max(1, min(_ROUND, self._most_steps // 12))
         self._withheld = samples_to_withhold(data.shape[2])
@@ -75,9 +78,12 @@ class Search:
         self._best = [part.copy() for part in self._state()]
 
     def _start_smooth(self) -> None:
-        """From a rough fit whose details are small."""
+        """From a rough fit whose details are small, and that bridges the gaps between samples."""
+        density, axes = self._system.density, len(long_axes(self.iterate.shape[2:]))
+        gap = max(0, density ** (-1 / axes) - 1)  # in pixels, were the samples pixels
+        stiffness = density * max(_FIRST_STIFFNESS, (2 * gap) ** 2)
         self._prox.restart(self._withheld)
-        self._prox.stiffen(np.full(len(self.iterate), _FIRST_STIFFNESS * self._system.density))
+        self._prox.stiffen(np.full(len(self.iterate), stiffness))
         for _ in range(_FIRST_STEPS):
             self._prox.step(-self._details.normal(self.iterate))
         self._details.start_at(self.iterate)
@@ -97,11 +103,12 @@ class Search:
         is_stalled = np.zeros(len(self._data), bool)
         if given is None and self._withheld.size:
             is_stalled = self._look_for_gains() & self._system.is_ill_conditioned
-            self._best[0] *= _LAG
+            self._weights *= _LAG
+            if self._data.shape[2] >= self.iterate[0, 0].size:
+                cautious = self._weights * caution(self._misfit(), self._withheld)
+                np.maximum(cautious, self._least, out=self._weights)
         else:
             self._go_down_to_the_least()
-        for best, now in zip(self._best, self._state(), strict=True):
-            now[...] = best
         answers = self._finish()
         answers["status"][is_stalled & (answers["status"] == Status.CONVERGED)] = Status.MAX_ITER
         return answers
@@ -116,6 +123,10 @@ class Search:
         for best, now in zip(self._best, self._state(), strict=True):
             best[rows] = now[rows]
 
+    def _return_to_the_kept(self) -> None:
+        for best, now in zip(self._best, self._state(), strict=True):
+            now[...] = best
+
     def _may_go_on(self, active: Array, limit: float) -> Array:
         return active & (self._iterations + self._steps <= limit) & (not self._abandoned.is_set())
 
@@ -129,12 +140,19 @@ class Search:
             self._prox.step(self._details.relax(self.iterate, strength, reweighs=reweighs))
         self._iterations[active] += self._steps
 
+    def _misfit(self) -> Array:
+        return np.asarray(self._data - self._system.forward(self._answer()))
+
     def _predict(self) -> None:
-        misfit = self._data - self._system.forward(self._answer())
-        self._errors[:] = prediction_errors(misfit, self._withheld)
+        self._errors[:] = prediction_errors(self._misfit(), self._withheld)
+
+    def _scores(self) -> Array:
+        """No sample sees the noise that weak directions blow up, but the contrast shows it."""
+        growth = np.maximum(_contrast(self.iterate) / self._contrast, 1)
+        return np.asarray(self._errors * growth**self._budget.cost_of_growth)
 
     def _look_for_gains(self) -> Array:
-        """Lower the weights while the errors fall, and keep each state that beats the others.
+        """Lower the weights while the errors fall, and end at the best state.
 
         Returns the problems whose steps ran out before.
         """
@@ -144,15 +162,17 @@ class Search:
         while (active := self._may_go_on(idle < self._budget.patience, limit)).any():
             self._advance(active)
             self._predict()
-            progress = self._errors / least_errors  # 0 at first
+            progress = (scores := self._scores()) / least_errors  # 0 at first
             self._keep(gains := active & (progress < gain))
             stride = np.where((progress > 0) & (progress < _LARGE_GAIN), _LONG_STRIDE, _STRIDE)
             is_due = self._prox.settled_share() > _TAKEN_EFFECT
             idle = np.where(gains, 0, idle + is_due)
             # The first round still shows the rough fit, and not its own weight.
-            np.copyto(least_errors, self._errors, where=gains & (self._iterations > self._steps))
+            np.copyto(least_errors, scores, where=gains & (self._iterations > self._steps))
             self._weights[is_due] = np.maximum(self._weights / stride, self._least)[is_due]
-        return np.asarray((idle < self._budget.patience) & (self._weights > self._least))
+        ran_out = (idle < self._budget.patience) & (self._weights > self._least)
+        self._return_to_the_kept()
+        return np.asarray(ran_out)
 
     def _go_down_to_the_least(self) -> None:
         active = np.ones(len(self._data), bool)
@@ -163,7 +183,8 @@ class Search:
             self._keep(active)
             active &= self._weights > self._least
             self._weights /= _LONG_STRIDE
-        self._best[0][:] = self._least  # even if the steps ran out before
+        self._return_to_the_kept()
+        self._weights[:] = self._least  # even if the steps ran out before
 
     def _finish(self) -> Columns:
         self._prox.restart(withheld=np.empty(0, int))

@@ -8,9 +8,7 @@ from tlambda._types import Array
 _MOST_WITHHELD, _FEW_WITHHELD = 2000, 100
 _LONGEST_RUN, _FEWEST_RUNS = 4, 30
 _OUTLIER = 1.5  # times the ninth decile
-# Withheld samples do not show how much noise an answer has copied from the others. So it counts
-# against it if those miss by less than this share as much.
-_COPYING, _COST_OF_COPYING = 0.5, 0.25
+_TELLING = 4.0  # Withheld samples that miss by more than this many times the others hide the noise.
 
 
 def samples_to_withhold(count: int) -> Array:
@@ -29,10 +27,21 @@ def prediction_errors(misfit: Array, withheld: Array) -> Array:
     A few may miss by far more than any that is fitted, as nothing stands in for them, such as the
     lowest frequencies. They are cut down, or they alone would choose the weight.
     """
-    sizes = np.linalg.norm(misfit, axis=1).astype(float)
-    fitted = np.delete(sizes, withheld, axis=1)
-    predicted = sizes[:, withheld] if withheld.size else fitted
+    fitted, predicted = _sizes(misfit, withheld)
     most = np.maximum(_OUTLIER * np.quantile(predicted, 0.9, axis=1), fitted.max(axis=1))
-    predicted = np.minimum(predicted, most[:, None])
-    copying = np.fmax(0, _COPYING - fitted.mean(axis=1) / predicted.mean(axis=1))
-    return np.asarray(np.sqrt(np.mean(predicted**2, axis=1)) * (1 + _COST_OF_COPYING * copying**2))
+    return np.asarray(np.sqrt(np.mean(np.minimum(predicted, most[:, None]) ** 2, axis=1)))
+
+
+def caution(misfit: Array, withheld: Array) -> Array:
+    """A factor on the weight, for an operator that may be invertible.
+
+    If no sample stands in for another, prediction cannot tell low noise from texture. Too low a
+    weight then costs no more than the noise, and too high a one any multiple of it.
+    """
+    fitted, predicted = (np.mean(sizes**2, axis=1) for sizes in _sizes(misfit, withheld))
+    return np.asarray(np.fmin(1, _TELLING**2 * fitted / predicted))
+
+
+def _sizes(misfit: Array, withheld: Array) -> tuple[Array, Array]:
+    sizes = np.linalg.norm(misfit, axis=1).astype(float)
+    return np.delete(sizes, withheld, axis=1), sizes[:, withheld] if withheld.size else sizes
