@@ -71,6 +71,11 @@ class Factored:
         self.move += (self._gains * misfit).reshape(len(x), -1) @ self._divided_rows
         x += self.move
 
+    def power_beyond(self) -> Array:
+        """The share of A's power outside its 0, 1, 2… strongest directions, up to half of them."""
+        rising = np.cumsum(self._powers)
+        return np.asarray(rising[rising.size // 2 :][::-1] / rising[-1])
+
     def settled_share(self) -> Array:
         return np.ones(len(self.x))
 

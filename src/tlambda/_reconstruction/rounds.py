@@ -41,6 +41,9 @@ class Rounds(ABC):
     def _advance(self, weights: Array, steps: int) -> Array:
         """Returns the new signals, which may be scratch."""
 
+    def _allowed_errors(self, weights: Array) -> Array:
+        return np.asarray(math.sqrt(math.prod(self._model.shape) / self._density) * weights)
+
     def solve(self, given: Array | None, abandoned: threading.Event) -> Columns:
         """Each problem's "x", "weight", "status" and "iterations"."""
         weights, count = self._first_weights(given), self._problems.size
@@ -80,8 +83,7 @@ class Rounds(ABC):
     def _review(self, weights: Weights, signals: Array, rounds_left: int, at_rest: float) -> Array:
         """Set the next weights; return which problems are done."""
         self._signals -= signals
-        allowed = math.sqrt(math.prod(self._model.shape) / self._density)
-        moved = row_norms(self._signals) / (allowed * weights.current)
+        moved = row_norms(self._signals) / self._allowed_errors(weights.current)
         self._signals[...] = signals
         # A weight should be reached with a round to spare.
         settled = weights.review(signals, moved < _CALM, max(1, rounds_left - 1))
