@@ -15,6 +15,7 @@ from test_reconstruct import HAAR, coil_maps, error, noisy, scan
 
 import tlambda as tl
 from bench import inverse
+from tlambda import _machine
 from tlambda._reconstruction import prox
 from tlambda._reconstruction.edges import Strength
 from tlambda._reconstruction.factored import Factored
@@ -275,6 +276,8 @@ def test_rows_of_unequal_gain_are_balanced(rng, basis, monkeypatch):
 
 def ill_conditioned(rng, fault, kind=float):
     matrix = random(rng, (80, 200), kind)
+    if fault == "sums":
+        return matrix.cumsum(axis=0)
     if fault == "rows":
         return matrix * np.logspace(-2, 2, 80)[:, None]
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
@@ -303,6 +306,37 @@ def test_noise_is_not_blown_up_behind_an_ill_conditioned_matrix(rng, fault):
     assert error(clean, 1e3 * x) < 1e-4
     assert error(with_noise, x) < 0.01
     assert error(tl.reconstruct(matrix, matrix @ x, basis=HAAR, weight=0).x, x) < 1e-4
+
+
+@pytest.mark.parametrize("fault", [1e4, "rows", "sums"])
+def test_spikes_behind_an_ill_conditioned_matrix(rng, fault):
+    matrix, x = ill_conditioned(rng, fault), np.zeros(200)
+    x[rng.choice(200, 10, replace=False)] = rng.choice([-1, 1], 10) * rng.uniform(0.3, 1, 10)
+    b = np.array([matrix @ x, noisy(rng, matrix @ x, 1e-4)])
+    batch = tl.reconstruct_batch(matrix, b, workers=1)
+    assert batch.converged[1]
+    assert error(batch.x[0], x) < 1e-3
+    assert error(batch.x[1], x) < 0.02
+    assert_close(tl.reconstruct(matrix, b[1]).x, batch.x[1], 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_loud_noise_does_not_swamp_an_image_behind_an_ill_conditioned_matrix(seed):
+    rng, x = np.random.default_rng(seed), np.repeat([1.0, 3, 0, 2], 50)
+    matrix = ill_conditioned(rng, 1e5)
+    assert error(tl.reconstruct(matrix, noisy(rng, matrix @ x, 0.03), basis=HAAR).x, x) < 0.6
+
+
+def test_wide_gaps_are_bridged(rng):
+    x, matrix = np.sin(np.arange(2000) / 150), inverse.pixels(rng, 2000, 0.1)
+    assert error(tl.reconstruct(matrix, noisy(rng, matrix @ x, 0.001), basis=HAAR).x, x) < 0.07
+
+
+def test_faint_noise_is_not_mistaken_for_texture_where_every_pixel_is_seen(rng):
+    x = inverse.image("camera", 48).ravel()
+    b = noisy(rng, x, 0.002)
+    result = tl.reconstruct(scipy.sparse.eye_array(x.size), b, basis=HAAR, shape=(48, 48))
+    assert error(result.x.ravel(), x) < 1.3 * error(b, x)
 
 
 def test_a_stalled_iteration_is_no_success(rng, monkeypatch):
@@ -364,6 +398,34 @@ def test_samples_can_be_put_back_through_a_matrix(rng):
         for keep in (False, True)
     )
     assert_close(kept, denoised + np.linalg.pinv(matrix) @ (b - matrix @ denoised), 1e-9)
+
+
+@pytest.mark.parametrize("store", [np.asarray, aslinearoperator])
+def test_samples_are_not_put_back_where_that_blows_up_the_noise(rng, store):
+    matrix = scipy.ndimage.gaussian_filter1d(np.eye(200), 2, axis=0)
+    b = noisy(rng, matrix @ np.repeat([1.0, 3, 0, 2], 50), 0.01)
+    with pytest.warns(UserWarning, match="`keep_samples`"):
+        result = tl.reconstruct(store(matrix), b, basis=HAAR, keep_samples=True)
+    assert result.status == tl.Status.POOR_FIT
+    assert_close(result.x, tl.reconstruct(matrix, b, basis=HAAR).x, 1e-6)
+
+
+def test_an_operator_that_sees_nothing_is_refused():
+    op = LinearOperator((5, 5), np.zeros_like, np.zeros_like, dtype=float)
+    with pytest.raises(ValueError, match="returns zeros"):
+        tl.reconstruct(op, np.ones(5))
+
+
+def test_one_pixel():
+    assert tl.reconstruct([[2.0]], [4.0], basis=HAAR).x == pytest.approx([2], rel=1e-3)
+
+
+def test_many_samples_count_against_the_memory(monkeypatch):
+    pytest.importorskip("finufft")
+    op = tl.NonuniformFourier(np.linspace(-4, 4, 1 << 21), 8)
+    monkeypatch.setattr(_machine, "memory_limit", lambda: 1 << 27)
+    with pytest.raises(MemoryError, match="reconstructing"):
+        tl.reconstruct(op, np.ones(op.n_measurements, complex))
 
 
 @pytest.mark.parametrize("fault", ["scale", "flip", "conjugate"])

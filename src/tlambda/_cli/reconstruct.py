@@ -88,7 +88,7 @@ def _outputs(options: Namespace, found: Measurements, model: Model) -> Outputs:
 def _advice(options: Namespace, model: Model, status: Status, residual: float) -> str | None:
     if status == Status.POOR_FIT:
         fault = with_flags(misfit_advice(model, residual), options)
-        return _NEEDS_A_BASIS if model.settings.basis is None else fault
+        return fault if model.settings.basis or model.settings.keep_samples else _NEEDS_A_BASIS
     return {Status.CONVERGED: None, Status.MAX_ITER: _UNSETTLED}.get(status, status.message)
 
 

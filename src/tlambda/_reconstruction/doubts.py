@@ -18,6 +18,7 @@ _CLOSE_FIT, _CONCENTRATED = 0.05, 0.33
 _CLOSE_FIT_OF_PEAKS, _CONCENTRATED_PEAKS = 0.2, 0.7
 _CONCENTRATED_REALS, _BEYOND_COUNTING = 0.5, 1.5
 _CORRELATED = 0.6  # with the next sample
+_PUT_BACK = 1e-5  # a residual that is mere rounding
 
 
 def is_poor_fit(data: Array, misfit: Array, has_basis: bool) -> Array:
@@ -51,6 +52,13 @@ def is_poor_fit(data: Array, misfit: Array, has_basis: bool) -> Array:
 def misfit_advice(model: Model, residual: float) -> str:
     """What to check when the status is `POOR_FIT`."""
     missed = f"the answer misses {residual:.0%} of the data, more than noise explains"
+    if model.settings.keep_samples and residual > _PUT_BACK:
+        return (
+            f"despite `keep_samples`, the answer misses {residual:.1%} of the data: no signal fits "
+            "them, or one that did would be swamped by their noise. Leave `keep_samples` out"
+        )
+    if model.settings.keep_samples:
+        missed = "before `keep_samples`, the answer missed more of the data than noise explains"
     if model.settings.basis is None:
         sign = ", or it is negative despite `nonneg`" * model.settings.nonneg
         return f"{missed}: the signal is not mostly zero{sign}. An image needs a wavelet `basis`"

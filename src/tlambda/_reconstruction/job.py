@@ -7,6 +7,7 @@ import numpy as np
 from tlambda._batches import Columns, finite_rows
 from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
+from tlambda._operators.frame import InnerSolveError
 from tlambda._reconstruction.block import Block
 from tlambda._reconstruction.doubts import is_poor_fit
 from tlambda._reconstruction.fit import pieces
@@ -19,6 +20,8 @@ from tlambda._result import Status
 from tlambda._types import Array
 
 _NOTHING_FOUND = 0.9  # residual
+# Noise that is put back swamps an answer if it is this share of it, and was amplified this much.
+_SWAMPING, _AMPLIFIED = 0.5, 10.0
 
 
 class Job:
@@ -63,7 +66,7 @@ class Job:
             misfit[is_worse_than_zero] = self._data[is_worse_than_zero]
             self._judge(status, misfit)
             if self.model.settings.keep_samples:
-                self._put_back(misfit, signals)
+                status[self._put_back(misfit, signals)] = Status.POOR_FIT
                 misfit = self._data - self.route.forward(signals)
             answers["residual"], answers["x"] = self._relative(misfit), self._as_answers(signals)
         weights = self.in_callers_units(answers["weight"]) / self._weight_unit
@@ -100,10 +103,26 @@ class Job:
             signals *= self._maps.inverse_lengths
         return signals.reshape(len(signals), *self.model.answer_shape)
 
-    def _put_back(self, misfit: Array, signals: Array) -> None:
-        """Add the least signals whose measurements are `misfit`."""
+    def _put_back(self, misfit: Array, signals: Array) -> Array:
+        """Add the least signals whose measurements are `misfit`. Returns where they would swamp."""
+        if self.model.is_on_grid:
+            self._add_inverse(misfit, signals)
+            return np.zeros(len(signals), bool)
+        corrections = np.zeros_like(signals)
+        for row in range(len(signals)):
+            try:
+                self._add_inverse(misfit[row : row + 1], corrections[row : row + 1], row)
+            except InnerSolveError:
+                corrections[row] = np.inf
+        allowed = np.maximum(_SWAMPING * row_norms(signals), _AMPLIFIED * row_norms(misfit))
+        are_small = row_norms(corrections) <= allowed
+        signals[are_small] += corrections[are_small]
+        return np.asarray(~are_small)
+
+    def _add_inverse(self, misfit: Array, signals: Array, first: int = 0) -> None:
         frame, views = self._op._frame(signals.dtype), signals.reshape(-1, *self.model.shape)
         samples = frame.whiten(misfit.reshape(len(views), -1))
-        samples /= self.route.units.repeat(self.model.channels)[:, None]
+        units = self.route.units[first : first + len(signals)]
+        samples /= units.repeat(self.model.channels)[:, None]
         for piece in pieces(len(views), frame):
             views[piece] += frame.window(frame.adjoint(samples[piece])).reshape(views[piece].shape)

@@ -9,6 +9,7 @@ import numpy as np
 from tlambda import _checks
 from tlambda._operators.base import Operator
 from tlambda._operators.fourier import PartialFourier
+from tlambda._operators.nonuniform import NonuniformFourier
 from tlambda._sets.wavelet import Wavelet, checked_basis
 from tlambda._types import DType, Shape, complex_dtype
 
@@ -54,6 +55,7 @@ class Model:
     dtype: DType  # of the answer
     view_dtype: DType
     data_dtype: DType
+    operator_bytes: int  # what products with an operator off the grid hold at once
 
     @classmethod
     def checked(
@@ -81,7 +83,8 @@ class Model:
             isinstance(op, PartialFourier),
             dtype,
             view,
-            op._data_dtype(view, data),
+            data_dtype := op._data_dtype(view, data),
+            _operator_bytes(op, math.prod(channel_shape), data_dtype),
         )
 
     @property
@@ -126,4 +129,12 @@ class Model:
         if self.is_on_grid:
             return (6 + 2 * self.has_maps) * self.view_bytes + (3 + self.levels) * answer
         bands = 2 ** len(self.shape)
-        return (4 + bands) * self.view_bytes + (40 + 8 * bands * self.levels) * answer
+        arrays = (4 + bands) * self.view_bytes + (40 + 8 * bands * self.levels) * answer
+        return arrays + self.operator_bytes
+
+
+def _operator_bytes(op: Operator, channels: int, dtype: DType) -> int:
+    """Probes and misfits. A convolution's kernel is spread on a grid of four times the size."""
+    samples = (8 + 4 * channels) * op.n_measurements * dtype.itemsize
+    is_spread = isinstance(op, NonuniformFourier)
+    return samples + is_spread * 16 * math.prod(4 * size for size in op.signal_shape)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from tlambda._machine import require_memory
 from tlambda._operators.base import Operator
 from tlambda._reconstruction.descent import Descent
 from tlambda._reconstruction.factored import Factored
@@ -22,6 +23,7 @@ from tlambda._types import Array
 
 # Real equations, and the cells of their matrix. Factoring the most takes a few seconds.
 _FEW, _AFFORDABLE = (512, 1 << 21), (2048, 1 << 23)
+_BYTES_A_CELL = 80  # at the peak, with the transforms of all rows
 
 
 def prox_of(
@@ -35,5 +37,6 @@ def prox_of(
     system = system_of(op, model, maps, balances=not is_affordable)
     is_quicker = are_few and isinstance(penalty, Entries)
     if is_quicker or (is_affordable and system.is_ill_conditioned):
+        require_memory(_BYTES_A_CELL * cells, f"factoring a matrix of {equations} rows")
         return Factored(system, data, x, penalty)
     return Descent(system, data * system.row_weights, x, penalty)

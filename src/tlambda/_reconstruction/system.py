@@ -81,8 +81,8 @@ class System:
     @functools.cached_property
     def is_ill_conditioned(self) -> bool:
         """In a way that no convolution explains."""
-        explained = float(np.mean((self.spectrum.flat[1:] / self.density) ** 2))
-        return self.unevenness > _ILL_CONDITIONED * explained
+        explained = (self.spectrum.flat[1:] / self.density) ** 2
+        return bool(explained.size and self.unevenness > _ILL_CONDITIONED * explained.mean())
 
     def withhold(self, samples: Array) -> None:
         """Leave these out of `normal` from now on."""
@@ -161,10 +161,12 @@ class _MatrixSystem(System):
         if not self._products.is_operator:
             return
         there, back = float(np.vdot(signs, self.forward(probe)).real), _scaling.norm(probe) ** 2
-        if abs(there - back) > _ADJOINT_SLACK * back or there == back == 0:
+        if back == 0:
+            raise ValueError("op's rmatvec returns zeros for a random vector, so it sees nothing")
+        if abs(there - back) > _ADJOINT_SLACK * back:
             raise ValueError(
                 "op's rmatvec is not the adjoint of its matvec: for a random y and x = rmatvec(y), "
-                f"⟨matvec(x), y⟩ is {there / (back or 1):.3g} times ⟨x, x⟩, and must equal it. "
+                f"⟨matvec(x), y⟩ is {there / back:.3g} times ⟨x, x⟩, and must equal it. "
                 "Check its scale, its conjugate and the flip of a kernel; an inverse will not do"
             )
 
