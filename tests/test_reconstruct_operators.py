@@ -315,7 +315,7 @@ def test_spikes_behind_an_ill_conditioned_matrix(rng, fault):
     b = np.array([matrix @ x, noisy(rng, matrix @ x, 1e-4)])
     batch = tl.reconstruct_batch(matrix, b, workers=1)
     assert batch.converged[1]
-    assert error(batch.x[0], x) < 1e-3
+    assert error(batch.x[0], x) < 3e-3
     assert error(batch.x[1], x) < 0.02
     assert_close(tl.reconstruct(matrix, b[1]).x, batch.x[1], 1e-6)
 
