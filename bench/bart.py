@@ -1,5 +1,6 @@
 """`bart pics` as a peer, on files. Its times are those that it reports, without starting it."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -17,7 +18,7 @@ def _write(stem, array):
     array.astype(np.complex64).ravel(order="F").tofile(stem.with_suffix(".cfl"))
 
 
-def pics(data, maps, weight, *, points=None, steps=100, penalty="wavelets"):
+def pics(data, maps, weight, *, points=None, steps=100, penalty="wavelets", threads=1):
     """The image and the seconds. `data` is coils × centred k-space, or coils × `points`."""
     files = {
         "data": np.moveaxis(data, 0, -1)[:, :, None] if points is None else data.T[None, :, None]
@@ -31,6 +32,9 @@ def pics(data, maps, weight, *, points=None, steps=100, penalty="wavelets"):
         for name, array in files.items():
             _write(Path(folder, name), array)
         command = ["bart", "pics", *options, "data", "maps", "x"]
-        run = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+        env = {**os.environ, "OMP_NUM_THREADS": str(threads)}
+        run = subprocess.run(
+            command, cwd=folder, env=env, check=True, capture_output=True, text=True
+        )
         x = np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(maps.shape[1:], order="F")
     return x, float(re.search(r"Total Time: ([\d.]+)", run.stdout + run.stderr)[1])

@@ -63,6 +63,8 @@ def _spokes(name, first_weight=0.0005):
     own, speedup = _speedup(scan.reconstruct, functools.partial(run, weight))
     yield figure(f"{name}: seconds", own)
     yield at_least(f"{name}: speed over 100 steps of BART, weight {weight:.1g}", speedup, 3)
+    _, speedup = _speedup(scan.reconstruct, functools.partial(run, weight, threads=2))
+    yield figure(f"{name}: the same, with BART on two threads and us on one", speedup)
 
 
 def spokes():

@@ -13,6 +13,7 @@ import numpy as np
 
 from tlambda._batches import Columns
 from tlambda._operators.base import Operator
+from tlambda._operators.nonuniform import NonuniformFourier
 from tlambda._reconstruction.edges import Strength
 from tlambda._reconstruction.maps import Maps
 from tlambda._reconstruction.model import Model
@@ -26,15 +27,20 @@ from tlambda._types import Array
 
 
 class _Budget(NamedTuple):
-    steps: int  # Beyond these, only an answer that plainly moves gets more.
-    plainly: float  # what it then moves in a round, over its contrast
-    patience: int  # lower weights without a gain that end the search
-    cost_of_growth: float  # the power of the contrast in an answer's score
+    steps: int = 80  # Beyond these, only an answer that plainly moves gets more.
+    plainly: float = 0.05  # what it then moves in a round, over its contrast
+    round: int = 4  # steps with one weight
+    search_share: float = 0.7  # of the steps
+    patience: int = 3  # lower weights without a gain that end the search
+    cost_of_growth: float = 0.0  # the power of the contrast in an answer's score
 
 
+_USUAL = _Budget()
+# Coils off the grid see the centre many times over. Twice the steps gain up to an eighth.
+_SPOKES = _Budget(steps=42, round=3, search_share=0.8)
 # Weak directions of an operator come in slowly, and only at much lower weights.
-_USUAL, _ILL_CONDITIONED = _Budget(80, 0.05, 3, 0.0), _Budget(400, 0.005, 16, 0.1)
-_ROUND, _MOST_STEPS, _SEARCH_SHARE = 4, 900, 0.7
+_ILL_CONDITIONED = _Budget(steps=400, plainly=0.005, patience=16, cost_of_growth=0.1)
+_MOST_STEPS = 900
 _FIRST_STIFFNESS, _FIRST_STEPS = 2.0, 3
 _REWEIGH_EVERY = 2  # steps; more often gains nothing
 
@@ -61,12 +67,14 @@ class Search:
         self._prox = prox = prox_of(op, model, maps, data, self._details)
         self._system, self._data, self.iterate = prox.system, prox.data, prox.x
         self.units, self.forward = np.full(count, 1 / self._system.gain), self._system.measure
-        self._budget = budget = _ILL_CONDITIONED if self._system.is_ill_conditioned else _USUAL
+        budget = _SPOKES if model.has_maps and isinstance(op, NonuniformFourier) else _USUAL
+        self._budget = budget = _ILL_CONDITIONED if self._system.is_ill_conditioned else budget
         if steps := settings.max_iter:  # A run that is cut short must come to rest to converge.
             plainly = budget.plainly * (steps >= budget.steps)
             self._budget = budget._replace(steps=steps, plainly=plainly)
         self._most_steps = settings.max_iter or _MOST_STEPS
-        self._steps = max(1, min(_ROUND, self._most_steps // 12))
+        self._steps = max(1, min(budget.round, self._most_steps // 12))
+        self._search_steps = budget.search_share * self._budget.steps
         self._withheld = samples_to_withhold(data.shape[2])
         self._start_smooth()
         self._contrast = _contrast(self.iterate)
@@ -158,8 +166,7 @@ class Search:
         """
         least_errors, idle = self._errors.copy(), np.zeros(len(self._errors))
         gain = 1 - _BY_CHANCE / math.sqrt(self._withheld.size * self._data.shape[1])
-        limit = _SEARCH_SHARE * self._budget.steps
-        while (active := self._may_go_on(idle < self._budget.patience, limit)).any():
+        while (active := self._may_go_on(idle < self._budget.patience, self._search_steps)).any():
             self._advance(active)
             self._predict()
             progress = (scores := self._scores()) / least_errors  # 0 at first
@@ -176,7 +183,7 @@ class Search:
 
     def _go_down_to_the_least(self) -> None:
         active = np.ones(len(self._data), bool)
-        while (active := self._may_go_on(active, _SEARCH_SHARE * self._budget.steps)).any():
+        while (active := self._may_go_on(active, self._search_steps)).any():
             np.maximum(self._weights, self._least, out=self._weights)
             self._advance(active)
             self._predict()
