@@ -34,10 +34,9 @@ class DenseDictionary(Dictionary):
         super().__init__(m, n, dtype)
         self.has_small_table = padded(n) ** 2 * dtype.itemsize // 2 <= _LARGEST_TABLE_BYTES
         # As one block: the allocator then keeps it for the next matrix, and spares its page faults.
-        wide = 2 * self.pitch * 8 // dtype.itemsize
-        both = aligned_zeros((padded(n) * (wide + m + -m % 32),), self.narrow_dtype)
-        self.columns = both[: padded(n) * wide].view(dtype).reshape(padded(n), -1)
-        self._narrow = both[padded(n) * wide :].reshape(padded(n), -1)
+        shape = padded(n), self.pitch * 8 // dtype.itemsize  # A column is as long as c.
+        thirds = aligned_zeros((3, *shape), self.narrow_dtype)
+        self.columns, self._narrow = thirds[:2].reshape(shape[0], -1).view(dtype), thirds[2]
         self._matrix, self._is_single = self.columns[:n, :m].T, is_single(matrix.dtype)
         self.factors = np.full(n, math.sqrt(n / m))
         if is_tight:
