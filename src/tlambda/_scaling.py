@@ -23,7 +23,8 @@ def norm(array: Array) -> float:
     with np.errstate(all="ignore"):
         if 1e-250 < (energy := np.einsum("i,i", reals, reals, dtype=np.float64)) < 1e250:
             return math.sqrt(energy)
-        scaled = np.divide(reals, scale := power_of_two(array), dtype=np.float64)
+        scale = power_of_two(array)
+        scaled = np.divide(reals, scale, dtype=np.float64)
         return scale * math.sqrt(np.square(scaled, out=scaled).sum())
 
 

@@ -106,12 +106,13 @@ class Job:
     def _put_back(self, misfit: Array, signals: Array) -> Array:
         """Add the least signals whose measurements are `misfit`. Returns where they would swamp."""
         if self.model.is_on_grid:
-            self._add_inverse(misfit, signals)
+            self._add_inverse(misfit, self.route.units, signals)
             return np.zeros(len(signals), bool)
         corrections = np.zeros_like(signals)
         for row in range(len(signals)):
+            one = slice(row, row + 1)
             try:
-                self._add_inverse(misfit[row : row + 1], corrections[row : row + 1], row)
+                self._add_inverse(misfit[one], self.route.units[one], corrections[one])
             except InnerSolveError:
                 corrections[row] = np.inf
         allowed = np.maximum(_SWAMPING * row_norms(signals), _AMPLIFIED * row_norms(misfit))
@@ -119,10 +120,9 @@ class Job:
         signals[are_small] += corrections[are_small]
         return np.asarray(~are_small)
 
-    def _add_inverse(self, misfit: Array, signals: Array, first: int = 0) -> None:
+    def _add_inverse(self, misfit: Array, units: Array, signals: Array) -> None:
         frame, views = self._op._frame(signals.dtype), signals.reshape(-1, *self.model.shape)
         samples = frame.whiten(misfit.reshape(len(views), -1))
-        units = self.route.units[first : first + len(signals)]
         samples /= units.repeat(self.model.channels)[:, None]
         for piece in pieces(len(views), frame):
             views[piece] += frame.window(frame.adjoint(samples[piece])).reshape(views[piece].shape)

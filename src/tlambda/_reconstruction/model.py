@@ -75,6 +75,7 @@ class Model:
         joint = data if maps is None else np.promote_types(data, maps)
         dtype = op._signal_dtype(joint, op.real or settings.nonneg)
         view = complex_dtype(dtype) if maps is not None and maps.kind == "c" else dtype
+        data_dtype = op._data_dtype(view, data)
         return cls(
             settings,
             shape,
@@ -83,7 +84,7 @@ class Model:
             isinstance(op, PartialFourier),
             dtype,
             view,
-            data_dtype := op._data_dtype(view, data),
+            data_dtype,
             _operator_bytes(op, math.prod(channel_shape), data_dtype),
         )
 

@@ -141,11 +141,8 @@ def _searcher(
     z, given = aligned_zeros((block, length), dtype), np.zeros((block, columns.shape[1]), dtype)
     row = search.remainder, np.empty(s, np.int64), np.empty(s, wide), np.empty(1, STATE), z[0]
     bound = Bound(search_row, row, (atoms, new_basis(slots, length, dtype), rules, search))
-    return (
-        bound,
-        z,
-        (columns, by_measurement(columns[:, : dictionary.equations * has_table]), given),
-    )
+    adjoint = by_measurement(columns[:, : dictionary.equations * has_table])
+    return bound, z, (columns, adjoint, given)
 
 
 def _sweeps(
